@@ -9,8 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from every_method import CASES, arguments, call, every_estimator, survey, takes
 from mypy import api as mypy
-from test_properties import CASES, arguments, call, every_estimator, survey, takes
 
 import mislib
 from mislib.core import reading

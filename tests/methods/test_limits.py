@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from test_properties import (
+from every_method import (
     ALL,
     CASES,
     COLUMNS,

@@ -2,20 +2,26 @@
 
 import inspect
 import warnings
-from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+from every_method import (
+    CASES,
+    REFUSALS,
+    SHARED,
+    arguments,
+    call,
+    every_estimator,
+    numbers,
+    survey,
+    takes,
+)
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import mislib
-
-REFUSALS = (mislib.DataError, mislib.NotIdentifiedError)
-COLUMNS = ("y", "t", "z", "v", "u", "ta", "tb", "truth", "report")
-SHARED = dict(controls=["x"], by="g", weights="w", cluster="c")
 
 
 def seeded(examples):
@@ -29,104 +35,6 @@ def seeded(examples):
     )
 
 
-@dataclass
-class Case:
-    """How to call an estimator: options always given, and variants of them."""
-
-    always: dict = field(default_factory=dict)
-    variants: tuple = ()
-    z_values: int = 3
-    # Where z enters linearly, its labels matter unless they are text.
-    z_is_linear: bool = False
-
-
-def each(option, *values):
-    return tuple({option: value} for value in values)
-
-
-FEW = dict(draws=200)
-PUBLISHED = each("as_published", True) + each("equalities", None, "exogenous")
-CASES = {
-    "ols": Case(variants=each("lags", 1)),
-    "iv": Case(variants=each("lags", 2), z_is_linear=True),
-    "mahajan": Case(),
-    "frazis_loewenstein": Case(z_is_linear=True),
-    "lewbel": Case(),
-    "chen_hu_lewbel": Case(variants=each("assume", "no_skew")),
-    "exogenous_bounds": Case(variants=each("z", None)),
-    "iv_bounds": Case(variants=each("restriction", "symmetric", "no_false_positives")),
-    "sharp_set": Case(),
-    "equal_variance_bounds": Case(),
-    "higher_moments": Case(
-        variants=each("order", 2) + each("restriction", "no_false_negatives")
-    ),
-    "gms_test": Case(dict(alpha0=0.1, alpha1=0.1, **FEW), PUBLISHED),
-    "robust_interval": Case(dict(step=0.02, **FEW), PUBLISHED + each("hybrid", True)),
-    "threshold_rates": Case(FEW, each("rule", ">", "<") + each("thresholds", [0.5])),
-    "varying_rates": Case(variants=each("sign", None, "first_stage", "homoskedastic")),
-    "varying_rates_interval": Case(dict(level=0.8, **FEW), each("upper", "reverse")),
-    "eigen_decomposition": Case(
-        variants=each("proposition", 2)
-        + each("constrain", False)
-        + each("same_effect", True)
-        + each("at", {"x": 0.0}),
-        z_values=2,
-    ),
-    "latent_types": Case(dict(starts=2), each("partition", 4), z_values=2),
-    "outcome_distributions": Case(
-        dict(starts=2, grid=5), each("grid", [0.5]), z_values=2
-    ),
-    "sensitivity": Case(
-        dict(alpha0=[0, 0.05], alpha1=[0.05, 0.4]), (dict(alpha0=None, alpha1=None),)
-    ),
-    "mr_late": Case(
-        variants=each("g", "saturated", "propensity") + each("pairwise", True),
-        z_is_linear=True,
-    ),
-    "iv_drop": Case(z_is_linear=True),
-    "iv_replace": Case(z_is_linear=True),
-    "mr_late_levels": Case(variants=each("g", "saturated"), z_is_linear=True),
-    "xi_bounds": Case(dict(xi=(0.6, 0.9)), each("levels", [0, 1]), z_is_linear=True),
-    "differential_bounds": Case(variants=each("bins", 1, 10), z_values=2),
-    "error_cap_bounds": Case(
-        dict(share=0.005), each("false_positives", False) + each("share", 0, 0.3)
-    ),
-    "validated": Case(
-        dict(truth="checked"),
-        each("z", None) + each("probability", 0.5) + each("within", "t"),
-        z_is_linear=True,
-    ),
-    "known_rates": Case(
-        dict(alpha0=0.1, alpha1=(0.1, 0.001)), each("z", None), z_is_linear=True
-    ),
-}
-every_estimator = pytest.mark.parametrize("name", CASES)
-
-
-def takes(name):
-    return inspect.signature(getattr(mislib, name)).parameters
-
-
-def arguments(name, shared=()):
-    """Return the estimator's own columns, and those of `shared` that it accepts."""
-    found = {role: role for role in COLUMNS if role in takes(name)}
-    found |= {key: SHARED[key] for key in shared if key in takes(name)}
-    if name == "exogenous_bounds" and "controls" in found:
-        del found["z"]  # It takes one or the other.
-    return found | CASES[name].always
-
-
-def call(name, data, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", mislib.IdentificationWarning)
-        return getattr(mislib, name)(data, **options)
-
-
-def numbers(result):
-    return result.tidy().select_dtypes("number")
-
-
 def test_every_public_estimator_is_listed():
     public = {
         name
@@ -138,34 +46,6 @@ def test_every_public_estimator_is_listed():
 
 
 # Invariances
-
-
-@cache
-def survey(name):
-    """Simulate a sample in which the estimator exists."""
-    rng, n = np.random.default_rng(0), 6000
-    if name in ("latent_types", "outcome_distributions"):
-        data = mislib.designs.LatentTypes().draw(n := 20_000, rng)
-        truth = data["t_star"]
-    else:
-        z, v = rng.integers(CASES[name].z_values, size=n), rng.integers(2, size=n)
-        chances = np.array([[0.15, 0.3], [0.85, 0.55], [0.5, 0.5]])
-        truth = rng.random(n) < chances[z, v]
-        t = (truth ^ (rng.random(n) < 0.1)) * 1
-        y = 2 * truth + rng.normal(0, 0.5, n)
-        data = pd.DataFrame(dict(y=y, t=t, z=z, v=v))
-    clear = rng.random(n) < 0.9
-    return data.assign(
-        ta=data["t"] * clear,
-        tb=(1 - data["t"]) * clear,
-        truth=data["y"],
-        report=data["y"] + rng.normal(0, 0.5, n),
-        x=rng.normal(size=n),
-        g=rng.integers(2, size=n),
-        w=rng.uniform(0.5, 2, n),
-        c=rng.integers(300, size=n),
-        checked=np.where(rng.random(n) < 0.5, truth, np.nan),
-    )
 
 
 @cache
@@ -356,6 +236,7 @@ def small_frame(name, seed, times=1):
     if rng.random() < 0.2:
         column = pick(*data)
         data[column] = data[column].mask(rng.random(n) < pick(0.1, 0.1, 1))
+    data["binary"] = data["z"]
     data["checked"] = np.where(row % 5 < 3, truth, np.nan)
     shared = [key for key in SHARED if rng.random() < (0.15 if key == "by" else 0.3)]
     return data, arguments(name, shared) | pick({}, *case.variants)

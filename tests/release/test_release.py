@@ -1,4 +1,4 @@
-"""Programs and files from the release e14de3b keep working."""
+"""Programs and files from the releases e14de3b and 9695e15 keep working."""
 
 import json
 import operator
@@ -13,23 +13,28 @@ from mislib import replication
 from mislib.replication.__main__ import main
 
 FOLDER = Path(__file__).parent
-PINNED = json.loads((FOLDER / "e14de3b.json").read_text())
+PINNED = {
+    release: json.loads((FOLDER / f"{release}.json").read_text())
+    for release in ("e14de3b", "9695e15")
+}
+NAMES = [(release, path) for release in PINNED for path in PINNED[release]["names"]]
 
 
-@pytest.mark.parametrize("path", PINNED["names"])
-def test_every_name_member_and_argument_is_kept(path):
+@pytest.mark.parametrize(("release", "path"), NAMES)
+def test_every_name_member_and_argument_is_kept(release, path):
     thing = find(path)
     assert operator.attrgetter(path.removeprefix("mislib."))(mislib) is thing
     now = describe(thing)
-    for member, before in PINNED["names"][path].items():
+    for member, before in PINNED[release]["names"][path].items():
         assert before.items() <= now[member].items()
         added = now[member].keys() - before.keys()
         assert not [name for name in added if now[member][name].endswith("required")]
 
 
-def test_studies_keep_their_names_and_keys():
+@pytest.mark.parametrize("release", PINNED)
+def test_studies_keep_their_names_and_keys(release):
     now = studies()
-    for name, (keys, cells) in PINNED["studies"].items():
+    for name, (keys, cells) in PINNED[release]["studies"].items():
         assert now[name][0] == keys
         assert now[name][1] >= cells
 

@@ -1,0 +1,30 @@
+"""Every method gives the numbers that the release 9695e15 gave, under every option."""
+
+import json
+from pathlib import Path
+
+import pytest
+from answers import answer, calls
+from every_method import every_estimator
+
+PINNED = json.loads((Path(__file__).parent / "9695e15-answers.json").read_text())
+# These count simulated draws, or stop a search at a tolerance, so that the last digit
+# of the processor's arithmetic can move them by one draw or one step.
+SEARCHES = {
+    "gms_test",
+    "robust_interval",
+    "varying_rates_interval",
+    "latent_types",
+    "outcome_distributions",
+}
+
+
+@every_estimator
+def test_the_pinned_numbers_hold(name):
+    tolerance = (
+        dict(rel=0.03, abs=0.01) if name in SEARCHES else dict(rel=1e-5, abs=1e-8)
+    )
+    for label, options in calls(name):
+        pinned, found = PINNED[f"{name}: {label}"], answer(name, options)
+        assert found["warnings"] == pinned["warnings"], label
+        assert found["numbers"] == pytest.approx(pinned["numbers"], **tolerance), label
