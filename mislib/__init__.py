@@ -1,10 +1,22 @@
 """Estimators, bounds and tests for a misreported yes/no treatment."""
 
-from mislib import _moved, datasets, designs, replication
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from mislib import _moved, datasets, designs
+from mislib.core.cautions import (
+    Caution,
+    ContradictedModelWarning,
+    FewUnitsWarning,
+    NumericalWarning,
+    SuspectInputWarning,
+    WeakIdentificationWarning,
+)
+from mislib.core.columns.population import Population
+from mislib.core.columns.recoding import binned, coded
 from mislib.core.errors import DataError, IdentificationWarning, NotIdentifiedError
 from mislib.core.options import Replicates
-from mislib.core.population import Population
-from mislib.core.recoding import binned, coded
 from mislib.core.report import FirstStage, Report
 from mislib.core.results import Bounds, Estimate, HypothesisTest
 from mislib.files import read_table
@@ -54,24 +66,32 @@ from mislib.methods.varying_rates.minimum_resampling.inference import (
 from mislib.methods.varying_rates.threshold_rates import ThresholdRates, threshold_rates
 from mislib.practice.compare import compare
 from mislib.practice.sensitivity import Sensitivity, sensitivity
+from mislib.practice.simulate import simulate
 from mislib.practice.views import Comparison
+
+if TYPE_CHECKING:
+    from mislib import replication
 
 __all__ = [
     "BiasReduction",
     "Bounds",
+    "Caution",
     "Comparison",
+    "ContradictedModelWarning",
     "DataError",
     "DifferentialBounds",
     "EigenEstimate",
     "ErrorCapBounds",
     "Estimate",
     "ExogenousBounds",
+    "FewUnitsWarning",
     "FirstStage",
     "HypothesisTest",
     "IVBounds",
     "IdentificationWarning",
     "LevelsEstimate",
     "NotIdentifiedError",
+    "NumericalWarning",
     "OutcomeDistributions",
     "Population",
     "Replicates",
@@ -79,8 +99,10 @@ __all__ = [
     "RobustInterval",
     "Sensitivity",
     "SharpSet",
+    "SuspectInputWarning",
     "ThresholdRates",
     "VaryingRatesInterval",
+    "WeakIdentificationWarning",
     "XiBounds",
     "bias_reduction",
     "binned",
@@ -115,11 +137,20 @@ __all__ = [
     "robust_interval",
     "sensitivity",
     "sharp_set",
+    "simulate",
     "threshold_rates",
     "validated",
     "varying_rates",
     "varying_rates_interval",
     "xi_bounds",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the replication studies only when they are asked for."""
+    if name == "replication":
+        return import_module("mislib.replication")
+    raise AttributeError(f"module 'mislib' has no attribute {name!r}")
+
 
 _moved.keep_old_paths()

@@ -32,14 +32,11 @@ def keep_old_paths() -> None:
     """Make each old path lead to the module that took its place."""
     for old, new in (("mislib." + a, "mislib." + b) for a, b in MOVED.items()):
         module = import_module(new)
-        if (
-            old in sys.modules
-        ):  # The old module's name is now that of its Part's folder.
+        if old in sys.modules:  # The old module's name is now its Part's folder's.
             vars(sys.modules[old])["__getattr__"] = partial(getattr, module)
             continue
         parent, _, name = old.rpartition(".")
         setattr(sys.modules[parent], name, module)
-        for loaded in [
-            path for path in sys.modules if f"{path}.".startswith(f"{new}.")
-        ]:
+        inside = [path for path in sys.modules if f"{path}.".startswith(f"{new}.")]
+        for loaded in inside:
             sys.modules[loaded.replace(new, old)] = sys.modules[loaded]

@@ -1,17 +1,19 @@
-"""What makes a function a public estimator: files as data, and the shared options."""
+"""What makes a function public: files as data, the shared options, and the warnings."""
 
 import inspect
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from functools import wraps
 from textwrap import fill, indent
 from typing import Any, TypeVar, cast, get_args
 
 from mislib import files
+from mislib.core.cautions import announce
 from mislib.core.errors import OptionError
 from mislib.core.options import OPTIONS
+from mislib.core.report import Result
 from mislib.core.types import Data
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -59,6 +61,13 @@ def opened(data: Data, arguments: Mapping[str, Any] | None = None) -> Data:
     )
 
 
+def settled(value: Any) -> Any:
+    """Turn each iterator in a call's arguments into a list, since reading uses it up."""
+    if isinstance(value, dict):
+        return {key: settled(item) for key, item in value.items()}
+    return list(value) if isinstance(value, Iterator) else value
+
+
 def _documented(text: str, shared: list[str]) -> str:
     """Expand each line such as ``{data y t shared}``. A method's own entry has priority."""
     rest = [
@@ -74,41 +83,56 @@ def _documented(text: str, shared: list[str]) -> str:
     return re.sub(r"^( *)\{([a-z ]+)\}$", expand, text, flags=re.MULTILINE)
 
 
-def estimator(function: Function) -> Function:
-    """Let `function` take a path, and show and enforce its ``**shared`` options."""
+def _with_shared_options(function: Function) -> inspect.Signature:
+    """Return the signature, with each of its ``**shared`` options spelt out."""
     signature = inspect.signature(function, eval_str=True)
     *own, rest = signature.parameters.values()
     hints = get_args(rest.annotation)[0].__annotations__
-    names = [name for name in OPTIONS if name in hints]
-    own += [
+    shared = [
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
             default=OPTIONS[name].default,
             annotation=get_args(hints[name])[0],
         )
-        for name in names
+        for name in OPTIONS
+        if name in hints
     ]
-    known = [parameter.name for parameter in own]
-    defaults = {p.name: p.default for p in own if isinstance(p.default, str)}
+    return signature.replace(parameters=own + shared)
+
+
+def check_arguments(name: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse an argument that the function `name` lacks, with the reason or a hint."""
+    for argument in given:
+        if argument in known:
+            continue
+        if argument in OPTIONS:
+            reason = OPTIONS[argument].refusal
+            raise OptionError(f"{name} cannot take {argument}=, since {reason}.")
+        close = get_close_matches(argument, known, 1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise OptionError(
+            f"{name}() got an unexpected keyword argument {argument!r}.{hint}"
+        )
+
+
+def public(function: Function) -> Function:
+    """Let `function` take a path, show and enforce its options, and warn of its cautions."""
+    signature = _with_shared_options(function)
+    known = signature.parameters
+    defaults = {p.name: p.default for p in known.values() if isinstance(p.default, str)}
 
     @wraps(function)
     def call(data: Data, **arguments: Any) -> object:
-        for name in arguments.keys() - set(known):
-            if name in OPTIONS:
-                reason = OPTIONS[name].refusal
-                raise OptionError(
-                    f"{call.__name__} cannot take {name}=, since {reason}."
-                )
-            hint = "".join(
-                f" Did you mean {close!r}?"
-                for close in get_close_matches(name, known, 1)
-            )
-            raise OptionError(
-                f"{call.__name__}() got an unexpected keyword argument {name!r}.{hint}"
-            )
-        return function(opened(data, defaults | arguments), **arguments)
+        check_arguments(function.__name__, arguments, known)
+        arguments = settled(arguments)
+        result = function(opened(data, defaults | arguments), **arguments)
+        if isinstance(result, Result):
+            announce(result.cautions)
+        return result
 
-    call.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
-    call.__doc__ = _documented(function.__doc__ or "", names)
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    call.__doc__ = _documented(
+        function.__doc__ or "", [n for n in known if n in OPTIONS]
+    )
     return cast(Function, call)

@@ -54,6 +54,30 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots()[1] if ax is None else ax
 
 
+def band(
+    ax: Axes,
+    x: Any,
+    middle: Any,
+    lower: Any,
+    upper: Any,
+    label: str,
+    style: str = "-",
+    shade: str | None = None,
+    **line: Any,
+) -> None:
+    """Draw a curve, and shade its band in the same colour. `shade` labels the band."""
+    (curve,) = ax.plot(x, middle, style, label=label, **line)
+    step = "post" if curve.get_drawstyle() == "steps-post" else None
+    paint: dict[str, Any] = {"color": curve.get_color(), "alpha": 0.2, "lw": 0}
+    ax.fill_between(x, lower, upper, step=step, label=shade, **paint)  # type: ignore[arg-type]
+
+
+def legend_above(ax: Axes, columns: int = 2, **options: Any) -> None:
+    """Put the legend in one row above the axes."""
+    anchor = {"bbox_to_anchor": (0.5, 1), "frameon": False}
+    ax.legend(loc="lower center", ncols=columns, **anchor, **options)
+
+
 def intervals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Draw each row of a table with columns ``estimate``, ``lower`` and ``upper``."""
     ax = axes(ax)
@@ -95,5 +119,5 @@ def bounds(
     ax.set_yticks(range(len(rows)), [literal(r, False) for r in rows], parse_math=False)
     ax.set(xlabel="Effect", xlim=(low, high), ylim=(len(rows) - 0.5, -0.5))
     if bars or confidence:
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        legend_above(ax)
     return ax

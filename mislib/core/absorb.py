@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from mislib.core.columns.variables import Variable, positions
 from mislib.core.errors import NotIdentifiedError, listed
 from mislib.core.kernels import kernel
 from mislib.core.sample import Sample
 from mislib.core.types import Array
-from mislib.core.variables import Variable, positions
 
 # Estimates then agree with a regression on the dummies to about eight digits.
 _TOLERANCE = 1e-11
@@ -28,6 +28,8 @@ def _normal_product(levels: Array, weight: Array, effects: Array) -> Array:
 
 def demeaned(sample: Sample, variables: list[Variable]) -> list[Variable]:
     """Return what the sample's effects leave of each variable, by conjugate gradients."""
+    if not sample.effects:
+        return variables
     from scipy.sparse import diags_array  # Slow to import.
     from scipy.sparse.linalg import LinearOperator, cg
 

@@ -1,8 +1,10 @@
 """The delta method: carry an estimate's sampling error through a smooth map."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate, pairwise
+from math import prod
 
 import numpy as np
 
@@ -32,6 +34,10 @@ class Linearised:
         derivative = jacobian(function, self.value, self.value.ndim)
         return self.mapped(function(self.value), derivative)
 
+    def take(self, places: slice | Sequence[int] | Array) -> "Linearised":
+        """Keep some of the entries."""
+        return self.mapped(self.value.ravel()[places], np.eye(self.value.size)[places])
+
     def mapped(self, value: Array, derivative: Array) -> "Linearised":
         """Return `value`, whose error is `derivative` times this estimate's error."""
         return Linearised(
@@ -43,12 +49,12 @@ class Linearised:
 
 def stack(*parts: Linearised) -> Linearised:
     """Join estimates from the same rows into one vector."""
-    ends = np.cumsum([part.value.size for part in parts])[:-1]
+    ends = accumulate((part.value.size for part in parts), initial=0)
+    places = [slice(*pair) for pair in pairwise(ends)]
 
     def influence(block: Block, slopes: Array) -> Array:
-        shares = np.split(slopes, ends, axis=1)
-        terms = (p.influence(block, s) for p, s in zip(parts, shares, strict=True))
-        return reduce(np.add, terms)
+        pairs = zip(parts, places, strict=True)
+        return reduce(np.add, (p.influence(block, slopes[:, own]) for p, own in pairs))
 
     return Linearised(np.concatenate([part.value.ravel() for part in parts]), influence)
 
@@ -60,7 +66,6 @@ def jacobian(function: Map, point: Array, axes: int = 1) -> Array:
     must broadcast over leading axes, and take signs and comparisons from real parts.
     """
     shape = point.shape[point.ndim - axes :]
-    size = int(np.prod(shape))
-    steps = 1j * STEP * np.eye(size).reshape(size, *shape)
-    moved = np.expand_dims(point, -axes - 1) + steps
-    return np.swapaxes(function(moved).imag, -1, -2) / STEP
+    steps = 1j * STEP * np.eye(prod(shape)).reshape(-1, *shape)
+    moved = point.reshape(*point.shape[: point.ndim - axes], 1, *shape) + steps
+    return function(moved).imag.swapaxes(-1, -2) / STEP

@@ -1,16 +1,12 @@
-"""The errors and the one warning that mislib raises."""
+"""The errors that mislib raises, and the checks of single arguments."""
 
-import inspect
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
-from pathlib import Path
 
 import numpy as np
 
 MAX_CONTROLS = 1000
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class DataError(ValueError):
@@ -26,15 +22,7 @@ class NotIdentifiedError(ValueError):
 
 
 class IdentificationWarning(UserWarning):
-    """The estimate exists, but is fragile."""
-
-
-def warn(message: str, kind: type[Warning] = IdentificationWarning) -> None:
-    """Issue a warning that points at the caller's own line."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, kind, stacklevel=level)
+    """The estimate exists, but is fragile. Each kind of `Caution` has a subclass."""
 
 
 @contextmanager

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from mislib.core.checks.leverage import degrees_of_freedom
+from mislib.core.covariance import covariance
 from mislib.core.delta import Linearised, jacobian
 from mislib.core.errors import NotIdentifiedError
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Map
-from mislib.core.variance import Variance, covariance
+from mislib.core.variance import Variance
 
 Conditions = Callable[[Array, Array], Array]
 
@@ -39,18 +41,27 @@ class ChiSquared:
         return float(fdtrc(self.df, rest, ratio))
 
 
+def outnumber_clusters(sample: Sample, conditions: int) -> bool:
+    """Tell whether so many conditions leave a clustered covariance singular."""
+    return sample.variance.clusters is not None and sample.units <= conditions
+
+
 def whitener(sample: Sample, estimate: Linearised) -> Array:
     """Return a matrix that makes an estimate's errors uncorrelated, of variance one."""
-    clusters = sample.variance.clusters
-    if clusters is not None and sample.units <= estimate.value.size:
+    return _whitener(sample, estimate, degrees_of_freedom(sample))
+
+
+def _whitener(sample: Sample, estimate: Linearised, df: float) -> Array:
+    count = estimate.value.size
+    if (clusters := sample.variance.clusters) and outnumber_clusters(sample, count):
         raise NotIdentifiedError(
             f"{clusters.name!r} has {sample.units} clusters, too few to "
-            f"weight {estimate.value.size} conditions. Merge instrument values."
+            f"weight {count} conditions. Merge instrument values."
         )
-    if sample.variance.allows_few and sample.df < estimate.value.size:
+    if df < count:
         raise NotIdentifiedError(
-            f"The design has {sample.df:.3g} degrees of freedom, too few to weight "
-            f"{estimate.value.size} conditions. Bounds need no such weights."
+            f"The design has {df:.3g} degrees of freedom, too few to weight "
+            f"{count} conditions. Bounds need no such weights."
         )
     variances, directions = np.linalg.eigh(covariance(sample, estimate))
     if variances[-1] <= 0:
@@ -58,12 +69,15 @@ def whitener(sample: Sample, estimate: Linearised) -> Array:
     return (directions / np.sqrt(variances.clip(_LEAST_VARIANCE * variances[-1]))).T
 
 
-def wald_test(sample: Sample, estimate: Linearised, null: str) -> ChiSquared:
-    """Test that every entry of an estimate is zero."""
-    if sample.df < estimate.value.size:  # The design has no power against this null.
+def wald_test(
+    sample: Sample, estimate: Linearised, null: str, df: float | None = None
+) -> ChiSquared:
+    """Test that every entry of an estimate is zero, by default on the sample's `df`."""
+    df = df or degrees_of_freedom(sample)
+    if df < estimate.value.size:  # The design has no power against this null.
         return ChiSquared(null, 0.0, estimate.value.size, 0)
-    ratios = whitener(sample, estimate) @ estimate.value
-    return ChiSquared(null, float(ratios @ ratios), len(ratios), sample.df)
+    ratios = _whitener(sample, estimate, df) @ estimate.value
+    return ChiSquared(null, float(ratios @ ratios), len(ratios), df)
 
 
 def gmm(

@@ -8,15 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mislib.core.columns.variables import Factor, positions
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block
-from mislib.core.variables import Factor, positions
 
 # A direction that one cluster alone determines has no residual there to enlarge.
 _WHOLE = 1 - 1e-8
 
 
-def _units(sample: Sample) -> Array:
+def unit_codes(sample: Sample) -> Array:
+    """Give the code of each row's cluster, or else of the row itself."""
     return sample.variance.units(sample)[0][positions(sample.rows)].astype(np.int64)
 
 
@@ -25,9 +26,8 @@ def _own_shares(sample: Sample, cells: Factor | None) -> tuple[Array, Array]:
     codes = np.zeros(len(sample.rows), np.intp)
     if cells is not None:
         codes += sample.codes(cells)
-    pairs = np.unique(_units(sample) * (codes.max() + 1) + codes, return_inverse=True)[
-        1
-    ]
+    joined = unit_codes(sample) * (codes.max() + 1) + codes
+    _, pairs = np.unique(joined, return_inverse=True)
     weight = sample.shares()
     shares = np.bincount(pairs, weight)[pairs] / np.bincount(codes, weight)[codes]
     return pairs, np.where(shares < _WHOLE, shares, 0)
@@ -43,7 +43,7 @@ def in_means(
     if not sample.variance.leaves_out:
         return lambda block: 1.0
     if cells is None or len(cells) == 1:
-        cells = sample.arms()
+        cells = sample.arms
     return sample.spread(1 / (1 - _own_shares(sample, cells)[1]))
 
 
@@ -66,15 +66,13 @@ def in_regression(sample: Sample, regressors: Array, residuals: Array) -> Array:
     basis, found = (
         (np.sqrt(weight) * enlarged(v, 1)).T for v in (regressors, residuals)
     )
-    units = _units(sample)
+    units = unit_codes(sample)
     order, sizes = units.argsort(kind="stable"), np.bincount(units)[units]
     for size in np.unique(sizes):
         rows = order[sizes[order] == size].reshape(-1, size)
         if size == 1:
-            directions, hat = (
-                np.ones((len(rows), 1, 1)),
-                (basis[rows] ** 2).sum(axis=-1),
-            )
+            directions = np.ones((len(rows), 1, 1))
+            hat = (basis[rows] ** 2).sum(axis=-1)
         else:
             directions, lengths, _ = np.linalg.svd(basis[rows], full_matrices=False)
             hat = lengths**2

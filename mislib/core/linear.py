@@ -5,27 +5,21 @@ variables. Fitted values and residuals are forms, so they cost no pass over the 
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from mislib.core.absorb import demeaned
+from mislib.core.cautions import Remark
+from mislib.core.collinear import REDUNDANT, read_precisely
+from mislib.core.columns.variables import Variable, positions
 from mislib.core.delta import Linearised
 from mislib.core.errors import NotIdentifiedError, listed
-from mislib.core.kernels import add_by_code, cross_products, mixed_products
 from mislib.core.leave_out import in_regression
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block
-from mislib.core.variables import Factor, Variable, positions
-
-# A variable is redundant when the others leave less than this share of its variance.
-REDUNDANT = 1e-11
-# Below this share a variable is nearly redundant, as a year's square is given the year.
-_NEARLY = 1e-3
-# Below this share, cross-products have lost half of their digits.
-_BLURRED = 1e-8
-_MANY_DUMMIES = 8
 
 
 @dataclass(frozen=True)
@@ -36,171 +30,55 @@ class Coefficient:
     products: Sequence[tuple[Array, Array]]
 
 
-@dataclass(frozen=True)
-class _Coded:
-    """Many dummies of one factor, read through its codes. `places` are theirs in a form."""
+class Index(NamedTuple):
+    """A first stage for `treatment`: the `form` that is the fit of `target` on `basis`."""
 
-    factor: Factor
-    places: Array
-    codes: Array
-
-    @staticmethod
-    def among(variables: Sequence[Variable]) -> "_Coded | None":
-        """Find the factor with the most dummies, if it has enough to gain by this."""
-        found: dict[Factor, dict[int, int]] = {}
-        for place, variable in enumerate(variables, 1):
-            if variable.marks is not None:
-                found.setdefault(variable.marks[0], {})[variable.marks[1]] = place
-        for factor in sorted(found, key=lambda factor: -len(found[factor]))[:1]:
-            if len(found[factor]) >= _MANY_DUMMIES:
-                codes, places = np.transpose(list(found[factor].items()))
-                return _Coded(factor, places, codes)
-        return None
-
-
-def _leftovers(cov: Array, floors: Array) -> tuple[Array, Array]:
-    """Return the share of each variance that earlier variables leave, and its form."""
-    shares, rests = np.ones(len(cov)), np.eye(len(cov))
-    basis = np.zeros_like(cov)
-    for k in np.flatnonzero(np.diag(cov) > floors):
-        rests[k] -= (basis[:k] @ cov[k]) @ basis[:k]
-        variance = rests[k] @ cov @ rests[k]
-        shares[k] = variance / cov[k, k]
-        if shares[k] > REDUNDANT and variance > floors[k]:
-            basis[k] = rests[k] / np.sqrt(variance)
-    return shares, rests
-
-
-def _is_single(values: Array) -> bool:
-    """Tell whether numbers look as if they had been rounded to single precision."""
-    if (np.frexp(values)[0] * 2**24 % 1).any():
-        return False
-    return bool((values % 1).any() or abs(values).max() > 2**24)
+    treatment: Variable
+    basis: Array
+    target: Array
+    form: Array
 
 
 class Regressions:
     """Regressions among `variables`, each with an intercept and the sample's controls.
 
-    Controls that are collinear with earlier ones are left out, with a note. The
-    sample's absorbed effects are taken out of every variable first.
+    The sample's absorbed effects are taken out of every variable first. Controls and
+    instruments that are collinear with earlier ones are left out, as `remarks` then says.
     """
 
     def __init__(self, sample: Sample, variables: Sequence[Variable]) -> None:
         self.sample = sample
         self._variables = [*variables, *sample.controls]
-        self._read = self._within(self._variables)
-        self._centres = [variable.typical(sample.rows) for variable in self._read]
-        size = len(self._variables) + 1
-        self._constant = np.eye(size)[0]
-        self._forms = self._multiply()
-        self._means = self._centres + self._products[0, 1:]
-        # Each column that is read, in terms of the variables.
-        self._recipes = np.eye(size - 1)
-        cov = self._products[1:, 1:] - np.outer(*[self._products[0, 1:]] * 2)
-        # What is left of a variable is rounding error, up to this variance.
-        self._floors = REDUNDANT * np.diag(cov)
-        self._sharpen(cov)
+        self._means, self._read = read_precisely(sample, self._variables)
+        self._constant = np.eye(len(self._variables) + 1)[0]
+        self._forms, self.products = self._read.forms, self._read.columns.products
+        self._is_definite = True
         self._span_controls()
 
     def _span_controls(self) -> None:
+        self.remarks: list[Remark] = [*self._read.cautions]
         self.controls, self._control_basis = self._span(
             self.sample.controls, np.empty((0, len(self._constant))), "controls"
         )
 
-    def _within(self, variables: list[Variable]) -> list[Variable]:
-        return demeaned(self.sample, variables) if self.sample.effects else [*variables]
+    def with_products(self, products: Array) -> Self:
+        """Return these regressions on another estimate of the cross-`products`.
 
-    def _multiply(self) -> Array:
-        """Find the cross-products of the columns that are read, and return their forms."""
-        size = len(self._constant)
-        self._products = np.zeros((size, size))
-        self._coded = coded = _Coded.among(self._read)
-        self._dense = dense = np.delete(np.arange(size), coded.places if coded else [])
-        totals = np.zeros((len(coded.factor) if coded else 0, len(dense)))
-        products = np.zeros((len(dense), len(dense)))
-        for block, weight in self.sample.blocks():
-            products += cross_products(values := self._values(block), weight)
-            if coded:
-                add_by_code(values, weight, coded.factor.codes[block], totals)
-        self._products[dense[:, None], dense] = products
-        if coded:
-            for place in coded.places:
-                self._centres[place - 1] = 0.0
-            self._products[coded.places[:, None], dense] = totals[coded.codes]
-            self._products[dense[:, None], coded.places] = totals[coded.codes].T
-            self._products[coded.places, coded.places] = totals[coded.codes, 0]
-        self._products /= self._products[0, 0]
-        return np.eye(size)[1:] - np.outer(self._products[0, 1:], self._constant)
-
-    def _sharpen(self, cov: Array) -> None:
-        """Read each nearly redundant variable as what the earlier ones leave of it.
-
-        Cross-products lose twice the digits that the rows do, and so all of a calendar
-        year's cube. The variables keep their meaning: only their forms change.
+        It need not be that of any rows, so a residual's variance can come out negative.
         """
-        count = len(cov)
-        order = np.roll(np.arange(count), len(self.sample.controls))  # Controls first.
-        grid, back = np.ix_(order, order), np.ix_(*[order.argsort()] * 2)
-        with suppress(np.linalg.LinAlgError):
-            left = np.diag(np.linalg.cholesky(cov[grid])) ** 2
-            if (left > _BLURRED * np.diag(cov)[order]).all():
-                return
-        shares, rests = _leftovers(cov[grid], np.zeros(count))
-        if shares.min() > _BLURRED or not (shares[shares > REDUNDANT] < _NEARLY).any():
-            return
-        sample, rows = self.sample, self.sample.rows
-        sizes = np.array([np.abs(one.extent(rows)).max() for one in self._variables])
-        forms, parts, changed = self._forms, np.eye(count), np.zeros(count, bool)
-        for _ in range(8):
-            rests[shares >= _NEARLY] = np.eye(count)[shares >= _NEARLY]
-            step, near = rests[back], order[shares < _NEARLY]
-            values = [sample.values(self.variable("", step[k] @ forms)) for k in near]
-            # The effects are taken out again, since the first time was not exact.
-            fresh = self._within([Variable("", sample.spread(v)) for v in values])
-            for k, variable in zip(near, fresh, strict=True):
-                self._read[k], self._centres[k], changed[k] = variable, 0.0, True
-            undo = np.eye(count)
-            for k in near:
-                undo[k] -= (step[k] - np.eye(1, count, k)[0]) @ undo
-            parts, self._recipes = parts @ undo, step @ self._recipes
-            forms = self._multiply()
-            cov = self.cov(forms, forms)
-            rounding = (self._recipes * sizes * 8 * np.finfo(float).eps) ** 2
-            rounding = rounding.sum(axis=1) * changed
-            shares, rests = _leftovers(cov[grid], rounding[order])
-            if shares.min() >= _NEARLY:
-                break
-        self._forms = parts @ forms
+        model = copy(self)
+        model.products, model._is_definite = products / products[0, 0], False
+        shifts = self._forms @ model.products[0]
+        model._forms = self._forms - np.outer(shifts, self._constant)
+        model._span_controls()
+        return model
 
-        # The cube's own part is tiny beside the cube, but not beside the part that it
-        # shares with the square. A sum that was stored with few digits has no such part.
-        left, real = np.diag(cov), np.zeros(count, bool)
-        for k in order[changed[order]]:
-            shared = (parts[k] ** 2 * left)[real]
-            shared = shared[shared > 100 * left[k]]
-            floor = (REDUNDANT * shared).min(initial=self._floors[k])
-            self._floors[k] = max(floor, rounding[k])
-            real[k] = left[k] > self._floors[k]
-            variable = self._variables[k]
-            if real[k] and len(shared) and left[k] < (30 * sizes[k] / 2**24) ** 2:
-                caution = (
-                    f"{variable.name!r} was stored in single precision, which has lost "
-                    "what sets it apart from the other regressors. If it is a power, "
-                    "write it in a formula, as in I(year**3)."
-                )
-                single = _is_single(sample.values(variable).astype(float))
-                if single and caution not in sample.cautions:
-                    sample.cautions.append(caution)
-
-    def _values(self, block: Block) -> Array:
-        """Return the constant, and each column that is not `_coded`, less its centre."""
-        size = block.stop - block.start if isinstance(block, slice) else len(block)
-        values = np.empty((len(self._dense), size))
-        values[0] = 1
-        for row, place in zip(values[1:], self._dense[1:].tolist(), strict=True):
-            row[:] = self._read[place - 1].at(block)
-            row -= self._centres[place - 1]
-        return values
+    def columns(self, rows: Array, variable: Variable, values: Array) -> Array:
+        """Return the columns behind `products` in some rows, had a variable these `values`."""
+        found = self.at(np.eye(len(self._constant)), rows)
+        recipe = self._read.recipes[:, self._variables.index(variable)]
+        found[1:] += np.outer(recipe, values - variable.at(rows))
+        return found
 
     def form(self, variable: Variable) -> Array:
         """Return the form of a variable less its mean."""
@@ -217,23 +95,11 @@ class Regressions:
 
     def variable(self, name: str, form: Array) -> Variable:
         """Return a form as a variable. Equal rows get exactly equal values."""
-        terms = zip(form[1:], self._read, self._centres, strict=True)
-        used = [term for term in terms if term[0]]
-
-        def at(block: Block) -> Array:
-            parts = (c * (v.at(block).astype(float) - mid) for c, v, mid in used)
-            return np.asarray(sum(parts, form[0]))
-
-        return Variable(name, at)
+        return self._read.columns.variable(name, form)
 
     def at(self, forms: Array, block: Block) -> Array:
         """Evaluate forms on a block of rows."""
-        if (coded := self._coded) is None:
-            return forms @ self._values(block)
-        table = np.zeros((*forms.shape[:-1], len(coded.factor)))
-        table[..., coded.codes] = forms[..., coded.places]
-        looked_up = table.take(coded.factor.codes[block], axis=-1)
-        return forms[..., self._dense] @ self._values(block) + looked_up
+        return self._read.columns.at(forms, block)
 
     def mean(self, variable: Variable) -> float:
         """Return a variable's mean."""
@@ -241,7 +107,7 @@ class Regressions:
 
     def cov(self, left: Array, right: Array) -> Array:
         """Return the covariances between forms, or between stacks of forms."""
-        return left @ self._products @ right.T
+        return left @ self.products @ right.T
 
     def fitted(self, form: Array, basis: Array) -> Array:
         """Project a form on an orthonormal basis."""
@@ -249,7 +115,8 @@ class Regressions:
 
     def residual(self, form: Array, basis: Array | None = None) -> Array:
         """Return what the controls, and an instruments' `basis`, leave of a form."""
-        form = form - self.fitted(form, self._control_basis)
+        if self.controls:
+            form = form - self.fitted(form, self._control_basis)
         return form if basis is None else form - self.fitted(form, basis)
 
     def residual_spread(self, variable: Variable) -> float:
@@ -271,15 +138,17 @@ class Regressions:
         kept, redundant, basis = [], [], given
         for variable in variables:
             rest = self.form(variable)
-            for _ in range(2):  # The second round removes the first's rounding error.
+            # The second round removes the first's rounding error.
+            for _ in range(2 if len(basis) else 0):
                 rest = rest - self.fitted(rest, basis)
-            if self.cov(rest, rest) <= self._floors[self._variables.index(variable)]:
+            variance = self.cov(rest, rest)
+            if variance <= self._read.floors[self._variables.index(variable)]:
                 redundant.append(variable.name)
             else:
                 kept.append(variable)
-                basis = np.vstack([basis, rest / np.sqrt(self.cov(rest, rest))])
+                basis = np.concatenate([basis, [rest / np.sqrt(variance)]])
         if redundant:
-            self.sample.notes.append(
+            self.remarks.append(
                 f"Left out of the {role}, as constant or collinear with other "
                 f"regressors: {listed(redundant)}."
             )
@@ -296,9 +165,13 @@ class Regressions:
             )
         return basis
 
-    def index(self, treatment: Variable, basis: Array, target: Array) -> Array:
-        """Return the first stage's fit of `target`, checked against `treatment`."""
-        form, index = self.form(treatment), self.fitted(target, basis)
+    def index(
+        self, treatment: Variable, basis: Array, target: Array | None = None
+    ) -> Index:
+        """Fit `treatment`, or another `target`, on a basis. Refuse a fit that is no use."""
+        form = self.form(treatment)
+        target = form if target is None else target
+        index = self.fitted(target, basis)
         if self.is_explained(form, self.residual(form)):
             raise NotIdentifiedError(
                 f"{treatment.name!r} does not vary once the controls are held fixed."
@@ -311,43 +184,35 @@ class Regressions:
                 f"The instrument does not move {treatment.name!r} at all in this "
                 "sample, so there is no first stage to divide by."
             )
-        if not self.sample.contrasts:
-            dual = index / self.cov(index, index)
-            contrast = Variable(treatment.name, lambda block: self.at(dual, block))
-            self.sample.contrasts.append((self.sample, contrast))
-        return index
+        return Index(treatment, basis, target, index)
 
-    def slope(
-        self,
-        outcome: Variable,
-        treatment: Variable,
-        basis: Array,
-        target: Array,
-    ) -> Coefficient:
-        """Return the IV slope whose instrument is the fit of `target` on `basis`.
+    def contrast(self, index: Index) -> Variable:
+        """Return the weight of each row's outcome in a slope on this index."""
+        dual = index.form / self.cov(index.form, index.form)
+        return Variable(index.treatment.name, partial(self.at, dual))
+
+    def slope(self, outcome: Variable, index: Index) -> Coefficient:
+        """Return the IV slope whose instrument is `index`.
 
         The second product carries the first stage's error, as Theorem 3.2 of Tommasi
         and Zhang (2022) does. It is zero with one instrument.
         """
-        index = self.index(treatment, basis, target)
+        treatment, basis, target, instrument = index
         y, t = self.form(outcome), self.form(treatment)
-        first_stage = self.cov(index, t)
-        value = float(self.cov(index, y) / first_stage)
+        first_stage = self.cov(instrument, t)
+        value = float(self.cov(instrument, y) / first_stage)
         error = self.residual(y - value * t) / first_stage
-        products = [(index, error)]
+        products = [(instrument, error)]
         if len(basis) > 1:
             products.append((self.fitted(error, basis), self.residual(target, basis)))
         return Coefficient(value, products)
 
-    def two_stage(
-        self, outcome: Variable, treatment: Variable, basis: Array
-    ) -> list[Coefficient]:
+    def two_stage(self, outcome: Variable, index: Index) -> list[Coefficient]:
         """Return textbook 2SLS: the slope, the intercept, then each control's."""
-        variables = [treatment, *self.controls]
+        variables = [index.treatment, *self.controls]
         forms = self.forms(variables)
-        index = self.index(treatment, basis, forms[0])
-        index = index / np.sqrt(self.cov(index, index))
-        instruments = np.vstack([index, self._control_basis])
+        instrument = index.form / np.sqrt(self.cov(index.form, index.form))
+        instruments = np.concatenate([[instrument], self._control_basis])
         duals = np.linalg.solve(self.cov(instruments, forms), instruments)
         slopes = self.cov(duals, self.form(outcome))
         error = self.form(outcome) - slopes @ forms
@@ -369,7 +234,7 @@ class Regressions:
         year, a sum over these forms does not cancel most of its digits.
         """
         controls = self.forms(self.controls[first:])
-        before, own = np.split(self._control_basis, [first])
+        before, own = self._control_basis[:first], self._control_basis[first:]
         mix = np.triu(self.cov(own, controls))
         return own + np.linalg.solve(mix.T, self.fitted(controls, before)), mix
 
@@ -378,29 +243,22 @@ class Regressions:
         error, duals = self.residual(form), self._control_basis[first:]
         return [Coefficient(float(self.cov(d, form)), [(d, error)]) for d in duals]
 
-    def first_stage(
-        self, treatment: Variable, basis: Array, target: Array
-    ) -> Coefficient:
-        """Return the slope of `treatment` on the first stage's fit of `target`."""
-        index, t = self.index(treatment, basis, target), self.form(treatment)
+    def take_up(self, index: Index) -> Coefficient:
+        """Return the first stage's slope, in the units that `FirstStage.slope` describes."""
+        treatment, basis, target, instrument = index
+        t = self.form(treatment)
         rest = self.residual(t, basis)
-        if self.is_explained(t, rest):
+        if self._is_definite and self.is_explained(t, rest):
             rest = 0 * rest
-        dual = index / self.cov(index, index)
-        return Coefficient(float(self.cov(dual, t)), [(dual, rest)])
-
-    def take_up(self, treatment: Variable, basis: Array, target: Array) -> Coefficient:
-        """Return `first_stage` in the units that `FirstStage.slope` describes."""
-        stage = self.first_stage(treatment, basis, target)
         if len(basis) == 1:
             # The basis holds one instrument, and otherwise only the controls.
             own = len(self._variables) - len(self.sample.controls)
-            scale = (basis[0, 1:] @ self._recipes)[:own].sum()
+            scale = (basis[0, 1:] @ self._read.recipes)[:own].sum()
             step = self.cov(basis[0], target) * scale
         else:
             step = 2 * np.linalg.norm(self.cov(basis, target))
-        products = [(step * dual, rest) for dual, rest in stage.products]
-        return Coefficient(float(step * stage.value), products)
+        dual = step * instrument / self.cov(instrument, instrument)
+        return Coefficient(float(self.cov(dual, t)), [(dual, rest)])
 
     def _left_out(self, duals: Array, errors: Array) -> Callable[[Block], Array]:
         """Return the `errors` of each row, from a fit without its cluster."""
@@ -419,47 +277,53 @@ class Regressions:
 
     def linearise(self, coefficients: Sequence[Coefficient]) -> Linearised:
         """Join coefficients, so that one pass gives their joint covariance."""
-        left, right = np.array(
-            [pair for coefficient in coefficients for pair in coefficient.products]
-        ).swapaxes(0, 1)
-        left, right = left.copy(), right.copy()
-        owner = np.repeat(
-            np.arange(len(coefficients)), [len(c.products) for c in coefficients]
-        )
-
-        left_out = (
-            self._left_out(left, right) if self.sample.variance.leaves_out else None
-        )
+        pairs = [pair for coefficient in coefficients for pair in coefficient.products]
+        left, right = (np.array(forms) for forms in zip(*pairs, strict=True))
+        owner = [k for k, one in enumerate(coefficients) for _ in one.products]
+        left_out = None
+        if self.sample.variance.leaves_out:
+            left_out = self._left_out(left, right)
 
         def influence(block: Block, slopes: Array) -> Array:
-            if left_out or self._coded:
-                errors = left_out(block) if left_out else self.at(right, block)
-                return slopes[:, owner] @ (self.at(left, block) * errors)
-            return mixed_products(self._values(block), left, right, slopes[:, owner])
+            if left_out is None:
+                return self._read.columns.mixed(block, left, right, slopes[:, owner])
+            return slopes[:, owner] @ (self.at(left, block) * left_out(block))
 
         return Linearised(np.array([c.value for c in coefficients]), influence)
 
 
+class TakeUp(NamedTuple):
+    """The report's first stage on so many `instruments`, as `Fit.with_stage` takes it."""
+
+    slope: Linearised
+    instruments: int
+    contrast: Variable
+    remarks: Sequence[Remark]
+
+
+def first_stage(sample: Sample) -> TakeUp:
+    """Regress the report on the instruments, and refuse a first stage that is absent."""
+    model = Regressions(sample, [sample.t, *sample.instruments])
+    index = model.index(sample.t, model.basis(sample.instruments))
+    slope = model.linearise([model.take_up(index)])
+    return TakeUp(slope, len(index.basis), model.contrast(index), model.remarks)
+
+
 class TwoStage:
-    """2SLS of an outcome on a treatment, or least squares if there are no instruments.
+    """2SLS of the outcome on a treatment, or least squares if the sample has no z.
 
     It holds the `slope`, the `intercept`, the controls' `psi` and the first `stage`.
     """
 
-    def __init__(
-        self,
-        sample: Sample,
-        outcome: Variable,
-        treatment: Variable,
-        instruments: Sequence[Variable],
-    ) -> None:
-        self._outcome = outcome
-        self.model = model = Regressions(sample, [outcome, treatment, *instruments])
-        self.basis = basis = model.basis(instruments or [treatment])
-        self.slope, self.intercept, *self.psi = model.two_stage(
-            outcome, treatment, basis
+    def __init__(self, sample: Sample, treatment: Variable) -> None:
+        self._outcome = outcome = sample.y
+        self.model = model = Regressions(
+            sample, [outcome, treatment, *sample.instruments]
         )
-        self.stage = model.take_up(treatment, basis, model.form(treatment))
+        self.basis = model.basis(sample.instruments or [treatment])
+        index = model.index(treatment, self.basis)
+        self.slope, self.intercept, *self.psi = model.two_stage(outcome, index)
+        self.stage, self.contrast = model.take_up(index), model.contrast(index)
 
     def net_outcome(self) -> Variable:
         """Return the outcome less its mean and the controls' part."""

@@ -1,18 +1,37 @@
 """Weighted means within instrument cells."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from mislib.core.columns.variables import Factor, positions
+from mislib.core.covariance import definite_covariance
 from mislib.core.delta import Linearised
 from mislib.core.kernels import add_by_code, add_products_by_code, cell_influence
 from mislib.core.leave_out import in_means
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block
-from mislib.core.variables import Factor, positions
-from mislib.core.variance import from_totals
 
 Features = Callable[[Block], Array]
+
+
+def of_means(
+    sample: Sample,
+    value: Array,
+    influence: Callable[[Block, Array], Array],
+    cells: Factor | None = None,
+) -> Linearised:
+    """Return an estimate made of means within `cells`, from each row's usual influence.
+
+    Under the jackknife, a row's influence grows to what it would be without its cluster.
+    """
+    if not sample.variance.leaves_out:
+        return Linearised(value, influence)
+    grown = in_means(sample, cells)
+    return Linearised(
+        value, lambda block, slopes: influence(block, slopes) * grown(block)
+    )
 
 
 def cell_totals(sample: Sample, cells: Factor, features: Features) -> Array:
@@ -39,27 +58,22 @@ def cell_shares(sample: Sample, cells: Factor) -> Array:
 def cell_means(sample: Sample, cells: Factor, features: Features) -> Linearised:
     """Return E[feature | cell], with one row for each cell."""
     shares = cell_shares(sample, cells)[:, None]
-    means, grown = (
-        cell_totals(sample, cells, features) / shares,
-        in_means(sample, cells),
-    )
+    means = cell_totals(sample, cells, features) / shares
 
     def influence(block: Block, slopes: Array) -> Array:
         by_cell = slopes.reshape(-1, *means.shape) / shares
-        terms = cell_influence(features(block), cells.codes[block], means, by_cell)
-        return np.multiply(terms, grown(block), out=terms)
+        return cell_influence(features(block), cells.codes[block], means, by_cell)
 
-    return Linearised(means, influence)
+    return of_means(sample, means, influence, cells)
 
 
-def cell_sums(sample: Sample, cells: Factor, features: Features) -> Linearised:
+def totals_for_ratios(sample: Sample, cells: Factor, features: Features) -> Linearised:
     """Return `cell_totals`, with their covariance, for use in ratios only.
 
     The influence is not centred. Centring cancels in any map that is unchanged when
     all the totals are scaled alike, and without it independent rows give a covariance
     with one small block for each cell.
     """
-    grown = in_means(sample, cells)
 
     def influence(block: Block, slopes: Array) -> Array:
         values, codes = features(block).T, cells.codes[block]
@@ -67,21 +81,16 @@ def cell_sums(sample: Sample, cells: Factor, features: Features) -> Linearised:
         for cell, part in enumerate(np.split(slopes, len(cells), axis=1)):
             rows = np.flatnonzero(codes == cell)
             terms[rows] = values[rows] @ part.T
-        return np.ascontiguousarray(terms.T) * grown(block)
+        return np.ascontiguousarray(terms.T)
 
     size = len(features(next(sample.blocks())[0]))
     if not sample.variance.is_by_row:
-        from scipy import sparse  # Slow to import.
-
-        units, count = sample.variance.units(sample)
-        rows = positions(sample.rows)
-        values = np.hstack([features(b) * w * grown(b) for b, w in sample.blocks()])
-        columns = size * cells.codes[rows].astype(np.intp) + np.arange(size)[:, None]
-        where = np.tile(units[rows], size), columns.ravel()
-        parts = sparse.coo_array((values.ravel(), where), (count, size * len(cells)))
-        fits = count * parts.shape[1] <= 4 * values.size
-        cov = from_totals(sample, parts.toarray() if fits else parts.tocsr())
-        return Linearised(cell_totals(sample, cells, features), influence, cov)
+        found = of_means(sample, cell_totals(sample, cells, features), influence, cells)
+        if sample.variance.definite() is not sample.variance:
+            return (
+                found  # Only the final parameters can show if a variance is negative.
+            )
+        return replace(found, cov=_clustered_totals(sample, cells, features, size))
 
     totals, lower = np.zeros((len(cells), size)), np.zeros((len(cells), size, size))
     for block, weight in sample.blocks():
@@ -90,3 +99,21 @@ def cell_sums(sample: Sample, cells: Factor, features: Features) -> Linearised:
     blocks = lower + np.tril(lower, -1).mT
     cov = np.einsum("kl,kij->kilj", np.eye(len(cells)), blocks)
     return Linearised(totals, influence, cov.reshape(totals.size, -1))
+
+
+def _clustered_totals(
+    sample: Sample, cells: Factor, features: Features, size: int
+) -> Array:
+    """Return the covariance of `cell_totals`, from each unit's few that are not zero."""
+    from scipy import sparse  # Slow to import.
+
+    units, count = sample.variance.units(sample)
+    rows, grown = positions(sample.rows), in_means(sample, cells)
+    values = np.hstack([features(b) * w * grown(b) for b, w in sample.blocks()])
+    columns = size * cells.codes[rows].astype(np.intp) + np.arange(size)[:, None]
+    where = np.tile(units[rows], size), columns.ravel()
+    parts = sparse.coo_array((values.ravel(), where), (count, size * len(cells)))
+    sums = (
+        parts.toarray() if count * parts.shape[1] <= 4 * values.size else parts.tocsr()
+    )
+    return definite_covariance(sample, sums, sums)

@@ -1,9 +1,10 @@
 """The options that estimators share. Each has its type, default and text here alone.
 
 An estimator takes one of the sets below, as ``**shared: Unpack[Options]``. So an option
-added to a set reaches every method that uses the set. `read_sample` gives it its effect.
+added to a set reaches every method that uses the set. `resolve` gives it its effect.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple, TypedDict
 
@@ -38,6 +39,10 @@ class Replicates:
     columns: Names
     scale: float
     df: float | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.columns, Iterator):  # The first call would use it up.
+            object.__setattr__(self, "columns", list(self.columns))
 
 
 class Option(NamedTuple):

@@ -6,20 +6,21 @@ theta1 from the moments of ``y - x @ psi``, so the two are solved together, and 
 moments carry the error of both.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
+from mislib.core.cautions import Remark
+from mislib.core.columns.variables import Factor, Variable
 from mislib.core.delta import STEP, Linearised, jacobian, stack
 from mislib.core.errors import NotIdentifiedError
 from mislib.core.kernels import add_by_code
 from mislib.core.linear import Regressions
-from mislib.core.moments import cell_means, cell_shares
+from mislib.core.moments import Features, cell_means, cell_shares
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block, Map
-from mislib.core.variables import Factor, Variable
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class OutcomeMoments:
     scale: float
     location: Linearised
     controls: list[Variable]
+    remarks: Sequence[Remark]
 
 
 @dataclass(frozen=True)
@@ -65,93 +67,126 @@ def powers(y: Array, t: Array, degree: int) -> Array:
     return values
 
 
-def outcome_moments(
-    sample: Sample,
-    outcome: Variable,
-    treatment: Variable,
-    cells: Factor | None,
-    degree: int,
-    theta1: Map | None = None,
-    *,
-    within_cells: bool = False,
-    multipliers: Callable[[Block], Array] | None = None,
-    choose: Callable[[ControlPath], float] | None = None,
-) -> OutcomeMoments:
-    """Estimate the moments, with the controls' effect removed from the outcome.
+class NetOutcome:
+    """The moments of y up to `degree`, once the `controls`' part is taken out of it.
 
-    `theta1` maps the moments to beta / s, in the units of their y; only controls need
-    it. `within_cells` lets the cells have a direct effect on the outcome. With no `cells`
-    the sample is one cell, and the first axis may run over `multipliers` of the moments.
-    Where several values of theta1 can solve the model, `choose` finds and picks one.
+    `within_cells` lets the cells have a direct effect on the outcome. In a single cell,
+    the moments' first axis may run over `multipliers` of them.
     """
-    if cells is None:
-        cells = Factor("all", np.zeros(len(sample.table), np.uint8), pd.Index([0]))
-    fixed = len(cells) - 1 if within_cells and sample.controls else 0
-    model = Regressions(sample.given(cells) if fixed else sample, [outcome, treatment])
-    controls = model.controls[fixed:]
-    y, t = model.form(outcome), model.form(treatment)
-    scale = model.residual_spread(outcome)
-    x, mix = model.steady_controls(fixed)
 
-    def features(values: Array, block: Block) -> Array:
-        flat = powers(values, treatment.at(block), degree).reshape(-1, len(values))
-        if multipliers is None:
-            return flat
-        return (multipliers(block)[:, None] * flat).reshape(-1, len(values))
-
-    def moments_at(psi: Array) -> Linearised:
-        net = (y - psi @ x) / scale
-        means = cell_means(sample, cells, lambda b: features(model.at(net, b), b))
-        return replace(means, value=means.value.reshape(-1, degree + 1, 2))
-
-    if not controls:
-        moments = moments_at(np.empty(0))
-        centre = np.array([model.mean(outcome)])
-        location = moments.mapped(centre, np.zeros((1, moments.value.size)))
-        return OutcomeMoments(moments, scale, location, [])
-
-    def slopes(form: Array) -> Linearised:
-        return model.linearise(model.control_slopes(form, fixed))
-
-    assert theta1 is not None
-    psi_y, psi_t = slopes(y).value, slopes(t * scale).value
-    if choose is None:
-        theta = _fixed_point(
-            lambda v: float(theta1(moments_at(psi_y - v * psi_t).value))
+    def __init__(
+        self,
+        sample: Sample,
+        cells: Factor,
+        degree: int,
+        *,
+        within_cells: bool = False,
+        multipliers: Features | None = None,
+    ) -> None:
+        self._sample, self._cells, self._degree = sample, cells, degree
+        self._multipliers = multipliers
+        self._fixed = fixed = len(cells) - 1 if within_cells and sample.controls else 0
+        given = sample.given(cells) if fixed else sample
+        self._model = model = Regressions(given, [sample.y, sample.t])
+        self.controls, self._scale = (
+            model.controls[fixed:],
+            model.residual_spread(sample.y),
         )
-    else:
-        origin, moved = (moments_at(psi_y - v * psi_t).value[:, :2] for v in (0, 1))
-        rest = np.array([model.residual(y) / scale, model.residual(t)])
-        (yy, yt), (_, tt) = model.cov(rest, rest)
-        with np.errstate(all="ignore"):
-            theta = choose(ControlPath(origin, moved - origin, yt / tt, yy / yt, scale))
-    psi = slopes(y - theta * scale * t)
-    moments = moments_at(psi.value)
+        self._y, self._t = model.form(sample.y), model.form(sample.t)
 
-    # How the moments move with psi: each feature's slope in y, times -x / scale.
-    shifts: Array = np.zeros((len(x), len(cells), moments.value.size // len(cells)))
-    for block, weight in sample.blocks():
-        net = model.at((y - psi.value @ x) / scale, block)
-        gradient = features(net + 1j * STEP, block).imag / STEP
-        for shift, control in zip(shifts, model.at(-x / scale, block), strict=True):
-            add_by_code(gradient, weight * control, cells.codes[block], shift)
-    shifts = (shifts / cell_shares(sample, cells)[:, None]).reshape(len(x), -1).T
+    def _features(self, values: Array, block: Block) -> Array:
+        flat = powers(values, self._sample.t.at(block), self._degree).reshape(
+            -1, len(values)
+        )
+        if self._multipliers is None:
+            return flat
+        return (self._multipliers(block)[:, None] * flat).reshape(-1, len(values))
 
-    # The two errors feed each other through theta1. Solve for theta1's, then substitute.
-    direct = np.hstack([np.eye(moments.value.size), shifts])
-    gradient = jacobian(lambda m: theta1(m)[..., None], moments.value, 3)[0]
-    feedback = np.outer(psi_t, gradient @ direct) / (1 + gradient @ shifts @ psi_t)
-    joint = stack(moments, psi)
-    moments = joint.mapped(moments.value, direct - shifts @ feedback)
-    psi = joint.mapped(psi.value, np.eye(joint.value.size)[-len(x) :] - feedback)
-    unmix = np.linalg.inv(mix)
-    psi = psi.mapped(unmix @ psi.value, unmix)
-    means = np.array([model.mean(control) for control in controls])
-    location = psi.mapped(
-        np.r_[model.mean(outcome) - means @ psi.value, psi.value],
-        np.vstack([-means, np.eye(len(x))]),
-    )
-    return OutcomeMoments(moments, scale, location, controls)
+    def _moments(self, net: Array) -> Linearised:
+        """Return the moments of the outcome whose form is `net`."""
+
+        def features(block: Block) -> Array:
+            return self._features(self._model.at(net / self._scale, block), block)
+
+        means = cell_means(self._sample, self._cells, features)
+        return replace(means, value=means.value.reshape(-1, self._degree + 1, 2))
+
+    @cached_property
+    def _steady(self) -> tuple[Array, Array]:
+        return self._model.steady_controls(self._fixed)
+
+    def _psi(self, form: Array) -> Linearised:
+        return self._model.linearise(self._model.control_slopes(form, self._fixed))
+
+    def _moments_at(self, theta: float) -> tuple[Linearised, Linearised]:
+        """Return the moments and the controls' coefficients, if theta1 is `theta`."""
+        psi = self._psi(self._y - theta * self._scale * self._t)
+        return self._moments(self._y - psi.value @ self._steady[0]), psi
+
+    def path(self) -> ControlPath:
+        """Return the first moments at every theta1, for a method to choose among."""
+        origin, moved = (self._moments_at(theta)[0].value[:, :2] for theta in (0, 1))
+        rest = self._model.residual(np.array([self._y / self._scale, self._t]))
+        (yy, yt), (_, tt) = self._model.cov(rest, rest)
+        return ControlPath(origin, moved - origin, yt / tt, yy / yt, self._scale)
+
+    def solve(
+        self, theta1: Map | None = None, theta: float | None = None
+    ) -> OutcomeMoments:
+        """Estimate the moments together with the controls' coefficients.
+
+        `theta1` maps the moments to beta / s, in the units of their y. Only controls need
+        it. Where several values can solve the model, `theta` is the one chosen.
+        """
+        model, centre = self._model, self._model.mean(self._sample.y)
+        if not self.controls:
+            moments = self._moments(self._y)
+            location = moments.mapped(
+                np.array([centre]), np.zeros((1, moments.value.size))
+            )
+            return OutcomeMoments(moments, self._scale, location, [], model.remarks)
+        assert theta1 is not None
+        if theta is None:
+            theta = _fixed_point(lambda v: float(theta1(self._moments_at(v)[0].value)))
+        moments, psi = self._with_feedback(*self._moments_at(theta), theta1)
+        unmix = np.linalg.inv(self._steady[1])
+        psi = psi.mapped(unmix @ psi.value, unmix)
+        means = np.array([model.mean(control) for control in self.controls])
+        location = psi.mapped(
+            np.r_[centre - means @ psi.value, psi.value],
+            np.vstack([-means, np.eye(len(means))]),
+        )
+        return OutcomeMoments(
+            moments, self._scale, location, self.controls, model.remarks
+        )
+
+    def _shifts(self, psi: Array, size: int) -> Array:
+        """Say how the moments move with psi: each feature's slope in y, times -x / scale."""
+        cells, x, at = self._cells, self._steady[0], self._model.at
+        shifts: Array = np.zeros((len(x), len(cells), size // len(cells)))
+        for block, weight in self._sample.blocks():
+            net = at((self._y - psi @ x) / self._scale, block)
+            gradient = self._features(net + 1j * STEP, block).imag / STEP
+            for shift, control in zip(shifts, at(-x / self._scale, block), strict=True):
+                add_by_code(gradient, weight * control, cells.codes[block], shift)
+        return (
+            (shifts / cell_shares(self._sample, cells)[:, None]).reshape(len(x), -1).T
+        )
+
+    def _with_feedback(
+        self, moments: Linearised, psi: Linearised, theta1: Map
+    ) -> tuple[Linearised, Linearised]:
+        """Let the two errors feed each other: solve for that of theta1, then substitute."""
+        shifts = self._shifts(psi.value, moments.value.size)
+        psi_t = self._psi(self._scale * self._t).value
+        direct = np.hstack([np.eye(moments.value.size), shifts])
+        gradient = jacobian(lambda m: theta1(m)[..., None], moments.value, 3)[0]
+        feedback = np.outer(psi_t, gradient @ direct) / (1 + gradient @ shifts @ psi_t)
+        joint = stack(moments, psi)
+        return (
+            joint.mapped(moments.value, direct - shifts @ feedback),
+            joint.mapped(psi.value, np.eye(joint.value.size)[-len(psi_t) :] - feedback),
+        )
 
 
 def _fixed_point(function: Callable[[float], float]) -> float:

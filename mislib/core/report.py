@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from textwrap import fill
+from typing import Self
 
 import pandas as pd
+
+from mislib.core.cautions import Caution, Remark
 
 _EMPTY = "The set is empty."
 
@@ -47,7 +50,8 @@ class FirstStage:
 class Report:
     """The method, its assumptions, the rows used and the diagnostics.
 
-    `df` is the degrees of freedom of t intervals, and infinite for normal ones.
+    `df` is the degrees of freedom of t intervals, and infinite for normal ones. Each of
+    the `cautions` was issued as a warning, and `notes` ends with their texts.
     """
 
     method: str
@@ -59,6 +63,18 @@ class Report:
     first_stages: tuple[FirstStage, ...]
     notes: tuple[str, ...]
     df: float = float("inf")
+    cautions: tuple[Caution, ...] = ()
+
+    def adding(self, remarks: Sequence[Remark]) -> Self:
+        """Return the report with further notes and cautions, each of them once."""
+        more = [remark for remark in remarks if isinstance(remark, Caution)]
+        cautions = tuple(dict.fromkeys([*self.cautions, *more]))
+        texts = dict.fromkeys(caution.text for caution in cautions)
+        more_notes = [remark for remark in remarks if isinstance(remark, str)]
+        notes = [note for note in (*self.notes, *more_notes) if note not in texts]
+        return replace(
+            self, notes=tuple(dict.fromkeys([*notes, *texts])), cautions=cautions
+        )
 
     def lines(self) -> list[tuple[str, str]]:
         """Return (heading, text) pairs."""
@@ -122,6 +138,11 @@ class Result(ABC):
     def nobs(self) -> int:
         """The number of rows used."""
         return self.report.nobs
+
+    @property
+    def cautions(self) -> tuple[Caution, ...]:
+        """The reasons to doubt this result, each with its kind."""
+        return self.report.cautions
 
     def _lines(self) -> list[tuple[str, str]]:
         return self.report.lines()

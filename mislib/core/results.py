@@ -8,36 +8,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri_exp, stdtr, stdtrit
+from scipy.special import stdtr
 
 from mislib.core.errors import DataError, check_level
+from mislib.core.intervals import critical_value, cut_to
 from mislib.core.report import Report, Result
-from mislib.core.types import Array, Piece
+from mislib.core.types import Piece
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def tail_quantile(log_tail: Array | float, df: float = np.inf) -> Array:
-    """Return the point above which a t, or normal, variable has this log probability."""
-    if np.isinf(df):
-        return -ndtri_exp(log_tail)
-    return -stdtrit(df, np.exp(log_tail).clip(1e-100))
-
-
-def critical_value(level: float, df: float = np.inf) -> float:
-    """Return the t, or normal, quantile of a two-sided interval."""
-    level = check_level(level)
-    return float(tail_quantile(np.log((1 - level) / 2), df))
-
-
-def cut_to(largest: float, pieces: Iterable[Piece]) -> tuple[Piece, ...]:
-    """Keep the effects that are no larger than `largest`, unless that leaves none."""
-    pieces = tuple(pieces)
-    kept = [
-        piece for piece in pieces if max(piece[0], -piece[1]) <= largest * (1 + 1e-9)
-    ]
-    return tuple(map(tuple, np.clip(kept, -largest, largest).tolist())) or pieces
 
 
 def _frame(pieces: Sequence[Piece]) -> pd.DataFrame:

@@ -1,25 +1,20 @@
-"""The rows that an estimate uses, with their weights, clusters, controls and groups."""
+"""The rows that an estimate uses, with their columns, weights, design and groups."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mislib.core import variables
-from mislib.core.codebook import as_written
-from mislib.core.controls import distinct_rows, regressors
-from mislib.core.errors import (
-    DataError,
-    NotIdentifiedError,
-    offer_bins,
-)
-from mislib.core.table import Table, as_list
-from mislib.core.types import Array, Block, Names, Rows
-from mislib.core.variables import Factor, Variable
+from mislib.core.cautions import Remark
+from mislib.core.columns import variables
+from mislib.core.columns.variables import Columns, Factor, Variable, blocks
+from mislib.core.errors import DataError, NotIdentifiedError, offer_bins
+from mislib.core.formulas.controls import distinct_rows, regressors
+from mislib.core.rows import WeightedRows
 from mislib.core.variance import Variance
 
 MAX_INSTRUMENT_VALUES = 200
@@ -27,159 +22,90 @@ MAX_INSTRUMENTS = 2000
 MAX_GROUPS = 1000
 
 
-@dataclass(eq=False)
-class Sample:
-    """A selection of a table's rows. Build one with `read_sample`.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample(WeightedRows):
+    """All that a method may know of the data. `resolve` builds it, and nothing changes it.
 
-    Methods read their columns through it, and leave `notes` for the summary and
-    `cautions`, which also become warnings.
+    Methods ask for columns by their role, such as ``"y"`` or ``"by"``. The usual ones
+    are the properties `y`, `t`, `cells` and `instruments`, each of which is read once.
     """
 
-    table: Table
-    rows: Rows
-    controls: list[Variable] = field(default_factory=list)
-    weights: Variable | None = None
+    roles: Mapping[str, Columns] = field(default_factory=dict)
+    controls: Sequence[Variable] = ()
+    effects: Sequence[Factor] = ()
     variance: Variance = field(default_factory=Variance)
-    effects: list[Factor] = field(default_factory=list)
-    # Whether the controls enter the method only through a linear regression.
-    is_linear: bool = False
-    roles: Mapping[str, Names] = field(default_factory=dict)
-    # The variables of a role that was given as a formula, by its text.
-    formulas: Mapping[str, list[Variable]] = field(default_factory=dict)
     level: float = 0.95
-    by: list[str] = field(default_factory=list)
-    population_size: float | None = None
-    dropped: dict[str, int] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
-    # See `leverage`. It belongs to these rows, so `replace` does not copy it.
-    contrasts: list[tuple[Sample, Variable]] = field(default_factory=list, init=False)
+    # The text and the variables of z, if it was given as a formula.
+    z_formula: tuple[str, Sequence[Variable]] | None = None
+    # Whether the method takes z as it is, and not as the labels of cells.
+    linear_z: bool = False
+    # Whether the controls enter the method only through a linear regression.
+    linear_controls: bool = False
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    # The columns whose missing values dropped rows.
+    missing: Sequence[Hashable] = ()
+    remarks: Sequence[Remark] = ()
 
-    def blocks(self, total: float | None = None) -> Iterator[tuple[Block, Array]]:
-        """Yield each block of rows, with weights as shares of their sum or `total`."""
-        total = total or self.total_weight
-        equal = np.full(min(len(self.rows), variables.BLOCK_ROWS), 1 / total)
-        for block in variables.blocks(self.rows):
-            if self.weights is not None:
-                yield block, self.weights.at(block).astype(float) / total
-            elif isinstance(block, slice):
-                yield block, equal[: block.stop - block.start]
-            else:
-                yield block, equal[: len(block)]
+    def columns(self, role: str) -> Columns:
+        """Return a role's columns. A formula is one, with a label for each distinct row."""
+        if role == "z" and self.z_formula is not None:
+            return Columns([distinct_rows(*self.z_formula, self.rows, self.size)])
+        return self.roles[role]
 
-    @cached_property
-    def total_weight(self) -> float:
-        """The sum of the weights."""
-        if self.weights is None:
-            return len(self.rows)
-        parts = map(self.weights.at, variables.blocks(self.rows))
-        return float(sum(part.sum(dtype=float) for part in parts))
+    def column(self, role: str) -> pd.Series:
+        """Return the one column of a role, with all of the table's rows."""
+        return self.roles[role].series[0]
 
-    @property
-    def nobs(self) -> int:
-        """The number of observations."""
-        if self.population_size is None:
-            return len(self.rows)
-        return round(self.population_size * self.total_weight)
-
-    def shares(self) -> Array:
-        """Return every row's weight, as a share of their sum."""
-        return np.concatenate([weight for _, weight in self.blocks()])
-
-    def values(self, variable: Variable) -> Array:
-        """Return a variable in every row."""
-        return np.concatenate([variable.at(b) for b in variables.blocks(self.rows)])
-
-    def squares(self, weight: Array) -> Array:
-        """Return the weights of independent rows in a variance."""
-        # A population's row stands for many people, a sample's for one.
-        return weight * (weight if self.population_size is None else 1 / self.nobs)
-
-    def codes(self, factor: Factor) -> Array:
-        """Return a factor's code in every row."""
-        return factor.codes if isinstance(self.rows, range) else factor.codes[self.rows]
-
-    def spread(self, values: Array) -> Callable[[Block], Array]:
-        """Undo `values`: look up a block in an array whose last axis has these rows."""
-        rows = self.rows
-        if isinstance(rows, range):
-            return lambda block: values[..., block]
-        return lambda block: values.take(rows.searchsorted(np.asarray(block)), axis=-1)
-
-    def present(self, factor: Factor) -> Array:
-        """Tell which of a factor's values these rows have."""
-        found = np.zeros(len(factor), bool)
-        for block in variables.blocks(self.rows):
-            found[factor.codes[block]] = True
-        return found
-
-    @cached_property
-    def units(self) -> int:
-        """The number of clusters, or of rows where there are none."""
-        clusters = self.variance.clusters
-        return self.nobs if clusters is None else int(self.present(clusters).sum())
-
-    @cached_property
-    def df(self) -> float:
-        """The degrees of freedom of t intervals: infinite for normal ones."""
-        if (df := self.variance.df(self)) <= 0:
-            raise NotIdentifiedError(
-                "These rows leave the design no degrees of freedom, since no stratum has "
-                "two sampling units among them. Use a larger subset, or larger groups."
-            )
-        return df
-
-    def require_clusters(self) -> None:
-        """Refuse a single cluster."""
-        if (clusters := self.variance.clusters) is not None and self.units == 1:
-            raise DataError(
-                f"Column {clusters.name!r} has only one value, so standard errors cannot "
-                "be clustered by it."
-            )
-
-    def arms(self) -> Factor | None:
-        """Return the few cells that a method compares, if it compares any."""
-        names = [name for role in ("z", "v") for name in as_list(self.roles.get(role))]
-        if not (names := names or as_list(self.roles.get("t"))):
-            return None
-        arms = self.factor(names)
-        return arms if len(arms) <= 6 else None
-
-    def column(self, name: str) -> pd.Series:
-        """Return a column of the table. A formula's has a label for each distinct row."""
-        if isinstance(name, str) and name in self.formulas:
-            return distinct_rows(name, self.formulas[name], self.rows, len(self.table))
-        return self.table.column(name)
-
-    def factor(self, names: Names) -> Factor:
-        """Read the combinations of one or more columns as labels."""
-        columns = [as_written(self.column(name)) for name in as_list(names)]
-        factor = variables.factorize(columns, self.rows)
-        numbers = all(column.dtype.kind in "biuf" for column in columns)
-        if numbers or len(self.rows) == len(self.table) or self.formulas:
-            return factor  # No value in another row can print like one of these.
-        return replace(factor, among=partial(self.table.distinct, as_list(names)))
-
-    def numeric(self, name: str) -> Variable:
+    def numeric(self, role: str) -> Variable:
         """Read a column of numbers that vary."""
-        return self._varying(variables.numeric(self.table.column(name), self.rows))
+        return self._varying(variables.numeric(self.column(role), self.rows))
 
-    def binary(self, name: str) -> Variable:
+    def binary(self, role: str) -> Variable:
         """Read a column that has both zeros and ones, and nothing else."""
-        return self._varying(variables.binary(self.table.column(name), self.rows))
+        return self._varying(variables.binary(self.column(role), self.rows))
+
+    def factor(self, *roles: str) -> Factor:
+        """Read the combinations of these roles' columns as labels."""
+        if len(roles) == 1:
+            return self.columns(roles[0]).factor(self.rows)
+        every = [column for role in roles for column in self.columns(role).series]
+        return Columns(every).factor(self.rows)
 
     def _varying(self, variable: Variable) -> Variable:
-        first = variable.at(next(variables.blocks(self.rows)))[0]
-        if all((variable.at(b) == first).all() for b in variables.blocks(self.rows)):
+        first = variable.at(next(blocks(self.rows)))[0]
+        if all((variable.at(block) == first).all() for block in blocks(self.rows)):
             raise DataError(
                 f"Column {variable.name!r} is constant: it is {first:g} in every row "
                 "used."
             )
         return variable
 
-    def cells(self, names: Names) -> Factor:
-        """Read one or more instruments as the labels of cells."""
-        cells = self.factor(names)
+    @cached_property
+    def y(self) -> Variable:
+        """The outcome."""
+        return self.numeric("y")
+
+    @cached_property
+    def t(self) -> Variable:
+        """The reported treatment."""
+        return self.binary("t")
+
+    @cached_property
+    def reports(self) -> Factor:
+        """The reported treatment as the labels 0 and 1, however it was spelt."""
+        return variables.from_codes(
+            self.t.name, self.values(self.t), self.rows, self.size
+        )
+
+    @cached_property
+    def everyone(self) -> Factor:
+        """One label for all rows."""
+        return Factor("all", np.zeros(self.size, np.uint8), [0])
+
+    @cached_property
+    def cells(self) -> Factor:
+        """The instrument, as the labels of cells."""
+        cells = self.factor("z")
         if len(cells) == 1:
             raise DataError(
                 f"The instrument {cells.name!r} is constant: it is {cells.label(0)} in "
@@ -189,16 +115,19 @@ class Sample:
             MAX_INSTRUMENT_VALUES, "a discrete instrument", offer_bins()
         )
 
-    def instruments(self, names: Names) -> list[Variable]:
-        """Read instruments that enter linearly, or as dummies where they are labels."""
+    @cached_property
+    def instruments(self) -> Sequence[Variable]:
+        """The instruments of a regression: z as it is, or dummies. None without z."""
+        if "z" not in self.roles:
+            return []
+        if not self.linear_z:
+            return self.cells.dummies()
+        limit = MAX_INSTRUMENT_VALUES, "a discrete instrument"
+        each = [
+            (c.name, regressors(c, self.rows, *limit)) for c in self.roles["z"].series
+        ]
         found: list[Variable] = []
-        for name in as_list(names):
-            parts = self.formulas.get(name) or regressors(
-                self.column(name),
-                self.rows,
-                MAX_INSTRUMENT_VALUES,
-                "a discrete instrument",
-            )
+        for name, parts in [self.z_formula] if self.z_formula else each:
             if not parts:
                 raise DataError(f"The instrument {name!r} is constant.")
             found += parts
@@ -207,7 +136,39 @@ class Sample:
                 f"The instruments make {len(found):,} columns, and the limit is "
                 f"{MAX_INSTRUMENTS:,}."
             )
-        return found if self.formulas else list(map(self._varying, found))
+        return found if self.z_formula else list(map(self._varying, found))
+
+    @cached_property
+    def arms(self) -> Factor | None:
+        """The few cells that a method compares, if it compares any."""
+        if roles := [role for role in ("z", "v") if role in self.roles]:
+            return arms if len(arms := self.factor(*roles)) <= 6 else None
+        return self.reports if "t" in self.roles else None
+
+    @cached_property
+    def units(self) -> int:
+        """The number of clusters, or of rows where there are none."""
+        return self.count(self.variance.clusters)
+
+    @cached_property
+    def nominal_df(self) -> float:
+        """The design's degrees of freedom, if all its units count alike."""
+        return self.variance.df(self)
+
+    @property
+    def by(self) -> str:
+        """The names of the `by` columns, or nothing."""
+        return self.roles["by"].name if "by" in self.roles else ""
+
+    def groups(self) -> Iterator[tuple[str, Sample]]:
+        """Yield the label and the rows of each `by` group."""
+        groups = self.factor("by").at_most(MAX_GROUPS, "by", offer_bins())
+        roles = {role: found for role, found in self.roles.items() if role != "by"}
+        rows = variables.positions(self.rows)
+        codes = groups.codes[rows]
+        ends = np.cumsum(np.bincount(codes))[:-1]
+        for code, part in enumerate(np.split(rows[codes.argsort(kind="stable")], ends)):
+            yield groups.label(code), replace(self, rows=part, roles=roles)
 
     def without(self, unwanted: Variable, reason: str) -> Sample:
         """Drop and count the rows where `unwanted` is true."""
@@ -219,22 +180,20 @@ class Sample:
         return replace(
             self,
             rows=variables.positions(self.rows)[~drop],
-            dropped=self.dropped | {reason: int(drop.sum())},
+            dropped={**self.dropped, reason: int(drop.sum())},
         )
 
     def given(self, cells: Factor) -> Sample:
         """Put a dummy for each of the cells but one ahead of the controls."""
         return replace(self, controls=[*cells.dummies(), *self.controls])
 
-    def groups(self) -> Iterator[tuple[str, Sample]]:
-        """Yield the label and the rows of each `by` group."""
-        groups = self.factor(self.by).at_most(MAX_GROUPS, "by", offer_bins())
-        rows = variables.positions(self.rows)
-        codes = groups.codes[rows]
-        ends = np.cumsum(np.bincount(codes))[:-1]
-        for code, part in enumerate(np.split(rows[codes.argsort(kind="stable")], ends)):
-            group = replace(self, rows=part, by=[], dropped={}, notes=[], cautions=[])
-            yield groups.label(code), group
+    def require_clusters(self) -> None:
+        """Refuse a single cluster."""
+        if (clusters := self.variance.clusters) is not None and self.units == 1:
+            raise DataError(
+                f"Column {clusters.name!r} has only one value, so standard errors cannot "
+                "be clustered by it."
+            )
 
     def require_rows(self, parameters: int) -> None:
         """Refuse a sample that the model would fit perfectly."""

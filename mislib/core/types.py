@@ -1,4 +1,4 @@
-"""The names of types that many modules share."""
+"""The types and constants that many modules share."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,3 +17,8 @@ Block = slice | Array
 Map = Callable[[Array], Array]
 # A closed interval.
 Piece = tuple[float, float]
+
+# A first stage is weak below this F.
+WEAK_F = 10
+# A probability, or an effect in the outcome's own scale, this small is rounding error.
+ROUNDING = 1e-9

@@ -1,27 +1,15 @@
-"""The one variance mechanism: from each row's influence to a covariance.
-
-A kind of standard error is a subclass of `Variance`, in `variance_kinds`. No
-method knows the kinds. Each calls `covariance`, or `Variance.combine` on totals of its
-own, and takes a fast path only where the kind says that one is valid.
-"""
+"""What a kind of standard error must say, and the plain kind. See `variance_kinds`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from mislib.core.delta import Linearised
-from mislib.core.kernels import add_by_code, cross_products
-from mislib.core.types import Array, Block
-from mislib.core.variables import Factor
-
-if TYPE_CHECKING:
-    from mislib.core.sample import Sample
-
-Influence = Callable[[Block], Array]
+from mislib.core.columns.variables import Factor
+from mislib.core.rows import WeightedRows
+from mislib.core.types import Array
 
 
 def product(left: Any, right: Any) -> Array:
@@ -55,16 +43,16 @@ class Variance:
 
     @property
     def is_by_row(self) -> bool:
-        """Whether a covariance is a sum over rows, with the weights `Sample.squares`."""
+        """Whether a covariance is a sum over rows, with the weights `squares`."""
         return self.is_plain and self.clusters is None
 
-    def units(self, sample: Sample) -> tuple[Array, int]:
+    def units(self, sample: WeightedRows) -> tuple[Array, int]:
         """Give the unit of each row of the table, and how many there are."""
         if self.clusters is None:
-            return np.arange(len(sample.table)), len(sample.table)
+            return np.arange(sample.size), sample.size
         return self.clusters.codes, len(self.clusters)
 
-    def combine(self, sample: Sample, left: Any, right: Any) -> Array:
+    def combine(self, sample: WeightedRows, left: Any, right: Any) -> Array:
         """Return the covariances of two sets of sums, from each unit's part in them.
 
         `left` and `right` have a row for each unit, and may be sparse.
@@ -75,67 +63,16 @@ class Variance:
         """Return the nearest kind under which no variance can be negative."""
         return self
 
-    def df(self, sample: Sample) -> float:
+    def df(self, sample: WeightedRows) -> float:
         """Return the degrees of freedom of t intervals: infinite for normal ones."""
         return np.inf
 
-    def describe(self, sample: Sample) -> str:
+    def describe(self, sample: WeightedRows) -> str:
         """Name the kind, for a summary."""
-        if sample.population_size is not None:
+        if sample.is_population:
             return "asymptotic, from the exact population"
         kind = "heteroskedasticity-robust"
         if self.clusters is not None:
-            kind = f"clustered by {self.clusters.name!r} ({sample.units:,} clusters)"
+            count = sample.count(self.clusters)
+            kind = f"clustered by {self.clusters.name!r} ({count:,} clusters)"
         return f"{kind}, no small-sample factor"
-
-
-def covariance(sample: Sample, estimate: Linearised, definite: bool = True) -> Array:
-    """Return the covariance matrix of ``estimate.value.ravel()``: see `sandwich`."""
-    if estimate.cov is not None:
-        return estimate.cov
-    identity = np.eye(estimate.value.size)
-    part = sample, lambda block: estimate.influence(block, identity)
-    return sandwich(sample, [part], len(identity), definite)
-
-
-def sandwich(
-    sample: Sample,
-    parts: Sequence[tuple[Sample, Influence]],
-    size: int,
-    definite: bool = True,
-) -> Array:
-    """Return the covariance of a mean over `sample` of terms given part by part.
-
-    No entry has a negative variance. If `definite`, no combination of them has.
-    """
-    terms = (
-        (block, weight, influence(block))
-        for part, influence in parts
-        for block, weight in part.blocks(sample.total_weight)
-    )
-    if sample.variance.is_by_row:
-        total = np.zeros((size, size))
-        for _, weight, values in terms:
-            total += cross_products(values, sample.squares(weight))
-        return total
-    codes, count = sample.variance.units(sample)
-    sums = np.zeros((count, size))
-    for block, weight, values in terms:
-        add_by_code(values, weight, codes[block], sums)
-    return from_totals(sample, sums, definite)
-
-
-def from_totals(sample: Sample, sums: Any, definite: bool = True) -> Array:
-    """Finish `sandwich`, given each unit's totals, which may be sparse."""
-    cov = sample.variance.combine(sample, sums, sums)
-    if (safe := sample.variance.definite()) is not sample.variance:
-        wider = safe.combine(sample, sums, sums)
-        errors = np.sqrt(np.diag(wider)).clip(1e-150)
-        scaled = cov / errors / errors[:, None]
-        if (np.linalg.eigvalsh(scaled) if definite else np.diag(scaled)).min() < -1e-10:
-            sample.notes.append(
-                "A two-way variance was negative, so the sum of the two one-way "
-                "covariances took its place. That errs on the safe side."
-            )
-            return wider
-    return cov

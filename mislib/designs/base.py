@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import hermite_e, legendre
 
+from mislib.core.columns.population import HUGE, Population, generator
 from mislib.core.errors import DataError
-from mislib.core.population import HUGE, Population, generator
 from mislib.core.types import Array, Seed
 
 # The normal density is below 1e-21 beyond this point.

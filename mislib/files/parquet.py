@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from mislib.core.columns.table import Table
 from mislib.core.errors import DataError
-from mislib.core.table import Table
 from mislib.files.request import Request
 
 

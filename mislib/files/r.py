@@ -1,6 +1,5 @@
 """R's .rds and .RData files: let rdata parse, and give R's classes their meaning."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +25,18 @@ class _Object(NamedTuple):
 
 # rdata's own factors give a missing value the last level.
 _CLASSES = "data.frame factor Date POSIXct integer64 haven_labelled labelled".split()  # noqa: SIM905
+
+
+def _construct(value: Any, attributes: Mapping[str, Any]) -> Any:
+    found = _Object(value, attributes)
+    return found if any(map(found.is_a, _CLASSES)) else value
+
+
+class _EveryClass(dict[str | bytes, Any]):
+    """Gives rdata one constructor for all classes, so that it lacks none to warn about."""
+
+    def get(self, key: object, default: object = None) -> Any:
+        return _construct
 
 
 def _vector(name: str, values: Any) -> pd.Series:
@@ -70,12 +81,11 @@ def _column(name: str, stored: Any, request: Request) -> pd.Series:
 
 def read(path: Path, kind: str, request: Request) -> pd.DataFrame:
     """Return the wanted columns of one data frame."""
-    with warnings.catch_warnings(action="ignore"):  # About suffixes and other classes.
-        found = rdata.read_rds(
-            path,
-            constructor_dict=dict.fromkeys(_CLASSES, _Object),
-            default_encoding=request.encoding,
-        )
+    with path.open("rb") as file:
+        extension = ".rda" if file.read(2) == b"RD" else ".rds"
+    parsed = rdata.parser.parse_file(path, extension=extension)
+    encoding = request.encoding or parsed.extra.encoding or "utf-8"
+    found = rdata.conversion.convert(parsed, _EveryClass(), default_encoding=encoding)
     objects = found if isinstance(found, dict) else {"data": found}
     frames = {
         str(name): one

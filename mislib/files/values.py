@@ -14,8 +14,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mislib.core.answers import yes_or_no
-from mislib.core.codebook import spellings_entry
+from mislib.core.columns.answers import yes_or_no
+from mislib.core.columns.codebook import spellings_entry
 from mislib.core.errors import DataError, plain
 from mislib.core.types import Array
 from mislib.files.request import Request

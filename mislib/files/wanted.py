@@ -7,8 +7,8 @@ from typing import Any
 
 from pandas.api.types import is_list_like
 
+from mislib.core.columns.table import CodedName, matching
 from mislib.core.options import Replicates
-from mislib.core.table import Recoded, matching
 from mislib.files.request import Chooser
 
 _IDENTIFIERS = {"cluster", "strata", "absorb", "by"}
@@ -24,18 +24,18 @@ def _mentions(role: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Yield every value within an argument, with its role."""
     if role in _NO_COLUMNS:
         return
-    if isinstance(value, Recoded):
-        yield from _mentions("recoded", value.source)
+    if isinstance(value, CodedName):
+        yield from _mentions("recoded", value.column.name)
     elif isinstance(value, Replicates):
         yield from _mentions(role, value.columns)
     elif role == "options" and isinstance(value, Mapping):
         for own in value.values():
             for pair in own.items() if isinstance(own, Mapping) else ():
                 yield from _mentions(*pair)
-    elif is_list_like(value) and not isinstance(value, Iterator):
+    elif is_list_like(value):
         for item in value:
             yield from _mentions(role, item)
-    elif isinstance(value, str | Iterator) or role in {"y", "t", "z", *_IDENTIFIERS}:
+    elif isinstance(value, str) or role in {"y", "t", "z", *_IDENTIFIERS}:
         yield role, value
 
 
@@ -56,14 +56,12 @@ def _choose(mentions: list[tuple[str, Any]], names: list[str]) -> dict[str, bool
     return wanted
 
 
-def chooser(arguments: Mapping[str, Any]) -> Chooser | None:
-    """Choose the columns that an estimator's arguments name. None stands for all."""
+def chooser(arguments: Mapping[str, Any]) -> Chooser:
+    """Choose the columns that an estimator's arguments name."""
     mentions = [
         one
         for role, value in arguments.items()
         if value is not None
         for one in _mentions(role, value)
     ]
-    if any(isinstance(value, Iterator) for _, value in mentions):
-        return None  # To look would use it up.
     return partial(_choose, mentions)

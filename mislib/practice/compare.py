@@ -1,124 +1,29 @@
 """Run every method that the given columns allow."""
 
 import inspect
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.errors import (
-    DataError,
-    IdentificationWarning,
-    NotIdentifiedError,
-    listed,
-)
+from mislib.core.columns.population import generator
+from mislib.core.columns.table import Column, Table, as_list
+from mislib.core.errors import DataError, NotIdentifiedError, listed
 from mislib.core.options import OPTIONS, AbsorbOptions
-from mislib.core.population import generator
 from mislib.core.progress import progress
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.results import Bounds, Estimate
-from mislib.core.table import Table, as_list
 from mislib.core.types import Data, Names, Seed
-from mislib.interface import estimator
-from mislib.methods.differential.error_cap import error_cap_bounds
-from mislib.methods.differential.outside_rates import known_rates
-from mislib.methods.differential.total_variation import differential_bounds
-from mislib.methods.differential.validation import validated
-from mislib.methods.eigen.estimator import eigen_decomposition
-from mislib.methods.eigen.latent import latent_types
-from mislib.methods.exogenous.chen_hu_lewbel import chen_hu_lewbel
-from mislib.methods.exogenous.lewbel import lewbel
-from mislib.methods.exogenous.mahajan_frazis import frazis_loewenstein, mahajan
-from mislib.methods.exogenous.naive import iv, ols
-from mislib.methods.higher_moments.estimator import higher_moments
-from mislib.methods.higher_moments.gms.inference import robust_interval
-from mislib.methods.higher_moments.iv_bounds import iv_bounds
-from mislib.methods.higher_moments.sharp_set import sharp_set
-from mislib.methods.mr_late.baselines import iv_drop, iv_replace
-from mislib.methods.mr_late.binary import mr_late
-from mislib.methods.varying_rates.estimator import varying_rates
-from mislib.methods.varying_rates.exogenous_bounds import exogenous_bounds
-from mislib.methods.varying_rates.minimum_resampling.inference import (
-    varying_rates_interval,
-)
-from mislib.practice.columns import read_once
-from mislib.practice.rows import COLUMNS, describe, row_notes, with_warnings
+from mislib.interface import public
+from mislib.practice.rows import COLUMNS, describe, row_notes
 from mislib.practice.views import Comparison
+from mislib.registry import METHODS, Method, choose, name_of
 
 
-class Method(NamedTuple):
-    """An estimator, the kind of answer it gives, and what sets it apart.
-
-    `assumption` serves only a row with no result. A result states its own.
-    """
-
-    function: Callable[..., Estimate | Bounds]
-    kind: str
-    assumption: str
-
-
-_EXOGENOUS, _VALID = "Exogenous treatment; ", "Valid instrument; "
-_HIGHER = "z moves no error moment up to the third; fixed, non-differential rates"
-_FIXED_SUM = _EXOGENOUS + "the rates' sum is fixed across z"
-METHODS = {
-    method.function.__name__: method
-    for method in [
-        Method(ols, "estimate", _EXOGENOUS + "no misreporting"),
-        Method(iv, "estimate", _VALID + "no misreporting"),
-        Method(mahajan, "estimate", _EXOGENOUS + "rates fixed across z"),
-        Method(frazis_loewenstein, "estimate", _EXOGENOUS + "rates fixed across z"),
-        Method(lewbel, "estimate", _EXOGENOUS + "rates and effect fixed across z"),
-        Method(
-            chen_hu_lewbel, "estimate", _EXOGENOUS + "equal error moments in both arms"
-        ),
-        Method(exogenous_bounds, "bounds", _EXOGENOUS + "non-differential errors"),
-        Method(iv_bounds, "bounds", _VALID + "rates fixed across z"),
-        Method(sharp_set, "bounds", _VALID + "fixed, non-differential rates"),
-        Method(higher_moments, "estimate", _HIGHER),
-        Method(robust_interval, "interval", _HIGHER),
-        Method(varying_rates, "estimate", _FIXED_SUM),
-        Method(varying_rates_interval, "interval", _FIXED_SUM),
-        Method(eigen_decomposition, "estimate", _EXOGENOUS + "rates fixed across v"),
-        Method(
-            latent_types, "estimate", "Selection on type alone; rates fixed across v"
-        ),
-        Method(mr_late, "estimate", _VALID + "compliers' clear answers are true"),
-        Method(iv_drop, "estimate", _VALID + "clear answers true, unclear at random"),
-        Method(
-            iv_replace, "estimate", _VALID + "clear answers true, unclear untreated"
-        ),
-        Method(differential_bounds, "bounds", _VALID + "no defiers; any errors"),
-        Method(error_cap_bounds, "bounds", _EXOGENOUS + "a cap on the share of errors"),
-        Method(validated, "estimate", "Rows validated at random; any errors"),
-        Method(known_rates, "estimate", "The given rates; non-differential errors"),
-    ]
-}
-_WITHOUT_Z = "Run without z, which it cannot combine with controls."
-
-
-def _name(method: Any) -> str:
-    return str(getattr(method, "__name__", method))
-
-
-def _parameters(name: str) -> list[inspect.Parameter]:
-    """Return a method's parameters, after the data."""
-    return list(inspect.signature(METHODS[name].function).parameters.values())[1:]
-
-
-def _chosen(methods: Any) -> list[str]:
-    if methods is None:
-        return list(METHODS)
-    names = [_name(method) for method in as_list(methods)]
-    unknown = [name for name in names if name not in METHODS]
-    if unknown or not names:
-        fault = f"has {listed(unknown)}" if unknown else "is empty"
-        raise DataError(f"methods {fault}. Choose from {listed(METHODS, 30)}.")
-    return list(dict.fromkeys(names))
-
-
-def _own_options(options: Any, names: list[str]) -> dict[str, dict[str, Any]]:
+def _own_options(
+    options: Any, chosen_methods: list[Method]
+) -> dict[str, dict[str, Any]]:
     """Return each method's own options, or refuse any that would not be used."""
     if options is None:
         return {}
@@ -130,13 +35,15 @@ def _own_options(options: Any, names: list[str]) -> dict[str, dict[str, Any]]:
             'options={"robust_interval": {"equalities": None}}.'
         )
     shared, found = inspect.signature(compare).parameters, {}
-    for method, chosen in options.items():
-        name = _name(method)
+    for given, chosen in options.items():
+        name = name_of(given)
         if name not in METHODS:
-            raise DataError(f"options has {name!r}. Choose from {listed(METHODS, 30)}.")
+            raise DataError(
+                f"options has {name!r}. Choose from {listed(sorted(METHODS), 40)}."
+            )
         if name in found:
             raise DataError(f"options has {name!r} twice. Merge the two entries.")
-        if name not in names:
+        if METHODS[name] not in chosen_methods:
             raise DataError(
                 f"options has {name!r}, which is not in methods. Add it there, or "
                 "remove its options."
@@ -146,7 +53,7 @@ def _own_options(options: Any, names: list[str]) -> dict[str, dict[str, Any]]:
                 f"options cannot set {listed(common)} for {name} alone. Pass it to "
                 "compare itself, for every method."
             )
-        own = [p.name for p in _parameters(name) if p.name not in shared]
+        own = [option for option in METHODS[name].takes if option not in shared]
         if unknown := [option for option in chosen if option not in own]:
             cure = (
                 f"Choose from {listed(own, 30)}." if own else "It has none of its own."
@@ -156,23 +63,21 @@ def _own_options(options: Any, names: list[str]) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _lacks(name: str, given: dict[str, Any]) -> str:
+def _lacks(entry: Method, given: dict[str, Any]) -> str:
     """Say which columns or options a method needs and was not given, if any."""
-    needs = [p.name for p in _parameters(name) if p.default is p.empty]
-    missing = [role for role in needs if role not in given]
+    missing = [role for role in entry.needs if role not in given]
     columns = inspect.signature(compare).parameters
     where = "" if all(role in columns for role in missing) else ", through options"
     return f"Needs {' and '.join(missing)}{where}." if missing else ""
 
 
-def _refuses(name: str, given: dict[str, Any]) -> str:
+def _refuses(entry: Method, given: dict[str, Any]) -> str:
     """Say which of the shared options a method cannot take, if any."""
-    takes = [p.name for p in _parameters(name)]
-    refused = [option for option in OPTIONS if option in given and option not in takes]
+    refused = [option for option in entry.refuses if option in given]
     return f"Cannot take {' or '.join(refused)}." if refused else ""
 
 
-def _check_shared(data: Data, table: Table, given: dict[str, Any]) -> float:
+def _check_shared(table: Table, given: dict[str, Any]) -> float:
     """Raise the faults that are the caller's to mend, and return the level."""
     if ("ta" in given) != ("tb" in given):
         raise DataError("Give both ta and tb, as built by mislib.proxies, or neither.")
@@ -180,43 +85,42 @@ def _check_shared(data: Data, table: Table, given: dict[str, Any]) -> float:
         raise DataError("Give the reported treatment as t, or as ta and tb.")
     for role in ("v", "u", "truth"):
         for name in as_list(given.get(role)):
-            table.column(name)
-    options = {name: given[name] for name in OPTIONS if name in given}
+            table.stored_name(Column.of(name).name)
+    options: Any = {name: given[name] for name in OPTIONS if name in given}
     for reports in (["t"], ["ta", "tb"]):
         if reports[0] not in given:
             continue
         roles = {role: given[role] for role in ("y", *reports, "z") if role in given}
-        sample = read_sample(data, roles, **options)
-        sample.numeric(given["y"])
+        sample = resolve(table, roles, options)
+        sample.numeric("y")
         for role in reports:
-            sample.binary(given[role])
+            sample.binary(role)
     return sample.level
 
 
 def _run(
-    method: Method, data: Data, arguments: dict[str, Any]
+    entry: Method, table: Table, given: dict[str, Any], chosen: dict[str, Any]
 ) -> tuple[Estimate | Bounds | None, dict[str, Any]]:
     """Return a method's result, if it has one, and its cells of the table."""
-    result, reason = None, ""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", IdentificationWarning)
-        try:
-            result = method.function(data, **arguments)
-        except (DataError, NotIdentifiedError) as error:
-            reason = str(error)
-        except (np.linalg.LinAlgError, ArithmeticError) as error:
-            reason = f"The computation failed with {type(error).__name__}: {error}"
-    cautions = []
-    for one in caught:
-        if issubclass(one.category, IdentificationWarning):
-            cautions.append(str(one.message))
-        else:
-            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-    row = {"reason": reason} if result is None else describe(result, method.kind)
-    return result, with_warnings(row, cautions)
+    arguments = {name: given[name] for name in entry.takes if name in given} | chosen
+    settings = ", ".join(f"{name}={value!r}" for name, value in chosen.items())
+    how = f"Run with {settings}. " if chosen else ""
+    for name, rival in entry.gives_way.items():
+        if name in arguments and rival in arguments:
+            del arguments[name]
+            how += f"Run without {name}, which it cannot combine with {rival}. "
+    try:
+        result = entry.run(table, **arguments)
+    except (DataError, NotIdentifiedError) as error:
+        reason = str(error)
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        reason = f"The computation failed with {type(error).__name__}: {error}"
+    else:
+        return result, describe(result, how)
+    return None, {"reason": reason, "diagnostics": how.strip()}
 
 
-@estimator
+@public
 def compare(
     data: Data,
     *,
@@ -258,7 +162,7 @@ def compare(
     seed : int or Generator
         The source of draws, for the methods that use them.
     methods : list of str, optional
-        The names of the functions to run, in order. By default, all of them.
+        The names of the functions to run, in order. By default, the usual ones.
     options : dict of dict, optional
         Each method's own options, as in ``{"robust_interval": {"equalities": None}}``.
         The row records them in its diagnostics, and its assumption follows them. A
@@ -302,17 +206,15 @@ def compare(
     False
     """
     generator(seed)  # A bad seed is the caller's fault, not one method's.
-    names = _chosen(methods)
-    own = _own_options(options, names)
-    table = Table(data)
+    entries = choose(methods)
+    own, table = _own_options(options, entries), Table(data)
     roles = dict(y=y, t=t, z=z, v=v, u=u, ta=ta, tb=tb, truth=truth, **shared)
-    given = read_once(table, roles)
-    given = {role: name for role, name in given.items() if as_list(name) or role == "y"}
-    level = _check_shared(data, table, given)
+    given = {role: name for role, name in roles.items() if as_list(name) or role == "y"}
+    level = _check_shared(table, given)
     given["seed"] = seed
 
-    lacks = {name: _lacks(name, given | own.get(name, {})) for name in names}
-    obstacles = {name: lacks[name] or _refuses(name, given) for name in names}
+    lacks = {one.name: _lacks(one, given | own.get(one.name, {})) for one in entries}
+    obstacles = {one.name: lacks[one.name] or _refuses(one, given) for one in entries}
     for name in own:
         if own[name] and obstacles[name]:
             raise DataError(
@@ -320,27 +222,20 @@ def compare(
             )
 
     rows, results = [], {}
-    for name in progress(names, "methods"):
-        method, chosen = METHODS[name], own.get(name, {})
-        takes = {p.name: given[p.name] for p in _parameters(name) if p.name in given}
-        usual = (
-            f"Without its options: {method.assumption}" if chosen else method.assumption
-        )
-        row = {"kind": method.kind, "assumption": usual, "reason": obstacles[name]}
+    for entry in progress(entries, "methods"):
+        name, chosen = entry.name, own.get(entry.name, {})
+        usual = f"Without its options: {entry.assumes}" if chosen else entry.assumes
+        row = {"kind": entry.kind, "assumption": usual, "reason": obstacles[name]}
         row |= {"diagnostics": "", "warnings": ""}
         if not obstacles[name]:
-            settings = ", ".join(f"{key}={value!r}" for key, value in chosen.items())
-            how = f"Run with {settings}. " if chosen else ""
-            # These bounds take z or controls, and only the controls change the question.
-            if name == "exogenous_bounds" and {"z", "controls"} <= takes.keys():
-                del takes["z"]
-                how += f"{_WITHOUT_Z} "
-            result, cells = _run(method, data, takes | chosen)
-            row |= cells | {"diagnostics": f"{how}{cells['diagnostics']}".strip()}
+            result, cells = _run(entry, table, given, chosen)
+            row |= cells
             if result is not None:
                 results[name] = result
         rows.append(row)
-    frame = pd.DataFrame(rows, pd.Index(names, name="method")).reindex(columns=COLUMNS)
+    frame = pd.DataFrame(rows, pd.Index(list(lacks), name="method")).reindex(
+        columns=COLUMNS
+    )
     notes = [*row_notes(results), *(table.file_notes or ())]
     treatment = given["t" if "t" in given else "ta"]
     return Comparison(
@@ -349,5 +244,5 @@ def compare(
         level=level,
         title=f"Effect of {treatment} on {y}",
         notes=tuple(notes),
-        _lacking=tuple(name for name in names if lacks[name]),
+        _lacking=tuple(name for name in lacks if lacks[name]),
     )

@@ -80,47 +80,40 @@ def _footnote(table: pd.DataFrame, inches: float, most: float) -> list[str]:
     return lines
 
 
-def forest(
-    table: pd.DataFrame,
-    results: Mapping[str, Estimate | Bounds],
-    title: str,
-    level: float,
-    ax: Axes | None,
-    xlim: tuple[float, float] | None,
-) -> Axes:
-    """Draw these rows of a comparison's table."""
-    if xlim is None:
-        xlim = _window(table)
-    elif np.shape(xlim) != (2,) or not -np.inf < xlim[0] < xlim[1] < np.inf:
-        raise DataError(f"xlim={xlim!r} must be two finite numbers, the smaller first.")
+def _axes(table: pd.DataFrame, ax: Axes | None) -> tuple[Axes, list[str]]:
+    """Return the axes, and the lines of warnings that fit below them."""
     if ax is None:
         footnote = _footnote(table, 6.6, _MOST_LINES)
         size = (7.2, 1.3 + 0.28 * len(table) + len(footnote) * _LINE_INCHES)
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-    else:  # The caller's figure cannot grow, so the words get a third of the height.
-        wide, high = ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
-        footnote = _footnote(table, wide, high / 3 / _LINE_INCHES)
-    ax.set(xlim=xlim, ylim=(len(table) - 0.5, -0.5))
-    ax.axvline(0, color="0.7", lw=0.8, zorder=0)
-    margin = []
-    for place, row in enumerate(table.itertuples()):
-        result = results.get(row.Index)
-        pieces = list(result.pieces) if isinstance(result, Bounds) else []
-        sets = [(row.conf_lower, row.conf_upper)] if pd.notna(row.conf_lower) else []
-        if row.kind == "interval":
-            sets, pieces = pieces, []
-        for ends in pieces:
-            _segment(ax, place, ends, _BAR)
-        for ends in sets:
-            _segment(ax, place, ends, _LINE)
-        if xlim[0] <= row.estimate <= xlim[1]:
-            ax.plot(row.estimate, place, **(_HOLLOW if row.warnings else _DOT))
-        words = " or ".join(f"{_short(low)} to {_short(high)}" for low, high in sets)
-        empty = isinstance(result, Bounds) and result.is_empty
-        words = words or ("empty set" if empty else "no answer" * bool(row.reason))
-        margin.append(f"{MARK} {words}" if row.warnings else words)
+        return plt.subplots(figsize=size, layout="constrained")[1], footnote
+    # The caller's figure cannot grow, so the words get a third of the height.
+    wide, high = ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
+    return ax, _footnote(table, wide, high / 3 / _LINE_INCHES)
+
+
+def _draw_row(ax: Axes, place: int, row: Any, result: Estimate | Bounds | None) -> str:
+    """Draw one method's answer, and return its words for the right margin."""
+    pieces = list(result.pieces) if isinstance(result, Bounds) else []
+    sets = [(row.conf_lower, row.conf_upper)] if pd.notna(row.conf_lower) else []
+    if row.kind == "interval":
+        sets, pieces = pieces, []
+    for ends in pieces:
+        _segment(ax, place, ends, _BAR)
+    for ends in sets:
+        _segment(ax, place, ends, _LINE)
+    if ax.get_xlim()[0] <= row.estimate <= ax.get_xlim()[1]:
+        ax.plot(row.estimate, place, **(_HOLLOW if row.warnings else _DOT))
+    words = " or ".join(f"{_short(low)} to {_short(high)}" for low, high in sets)
+    if not words and row.reason:
+        words = "empty set" if isinstance(result, Bounds) else "no answer"
+    return f"{MARK} {words}" if row.warnings else words
+
+
+def _label(
+    ax: Axes, table: pd.DataFrame, margin: list[str], footnote: list[str]
+) -> None:
+    """Write the names, the right margin and the warnings."""
     ax.set_yticks(range(len(table)), list(table.index))
-    ax.set_xlabel(plots.literal(title))
     right = ax.secondary_yaxis("right")
     right.set_ticks(range(len(table)), margin, fontsize="small", color="0.3")
     right.tick_params(length=0, pad=7)
@@ -142,13 +135,28 @@ def forest(
             color=_WARNED,
             parse_math=False,
         )
-    keys = {"Estimate": _DOT, "Bounds": _BAR}
-    keys[f"{100 * level:g}% confidence"] = _LINE
-    ax.legend(
-        handles=[Line2D([], [], label=name, **style) for name, style in keys.items()],
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=3,
-        frameon=False,
-    )
+
+
+def forest(
+    table: pd.DataFrame,
+    results: Mapping[str, Estimate | Bounds],
+    title: str,
+    level: float,
+    ax: Axes | None,
+    xlim: tuple[float, float] | None,
+) -> Axes:
+    """Draw these rows of a comparison's table."""
+    if xlim is None:
+        xlim = _window(table)
+    elif np.shape(xlim) != (2,) or not -np.inf < xlim[0] < xlim[1] < np.inf:
+        raise DataError(f"xlim={xlim!r} must be two finite numbers, the smaller first.")
+    ax, footnote = _axes(table, ax)
+    ax.set(xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=plots.literal(title))
+    ax.axvline(0, color="0.7", lw=0.8, zorder=0)
+    rows = enumerate(table.itertuples())
+    margin = [_draw_row(ax, place, row, results.get(row.Index)) for place, row in rows]
+    _label(ax, table, margin, footnote)
+    keys = {"Estimate": _DOT, "Bounds": _BAR, f"{100 * level:g}% confidence": _LINE}
+    handles = [Line2D([], [], label=name, **style) for name, style in keys.items()]
+    plots.legend_above(ax, 3, handles=handles)
     return ax

@@ -4,8 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mislib.core.intervals import critical_value
 from mislib.core.report import number
-from mislib.core.results import Bounds, Estimate
+from mislib.core.results import Bounds, ConfidenceSet, Estimate
 from mislib.methods.differential.error_cap import ErrorCapBounds
 from mislib.methods.higher_moments.iv_bounds import IVBounds
 from mislib.practice.markup import one_line
@@ -64,13 +65,6 @@ def abridged(cautions: Sequence[str]) -> str:
     return " ".join(found)
 
 
-def with_warnings(row: dict[str, Any], cautions: Sequence[str]) -> dict[str, Any]:
-    """Add every distinct warning to a row, and the first few to its diagnostics."""
-    distinct = list(dict.fromkeys(map(one_line, cautions)))
-    diagnostics = f"{row.get('diagnostics', '')} {abridged(distinct)}".strip()
-    return row | {"diagnostics": diagnostics, "warnings": "\n".join(distinct)}
-
-
 def warning_notes(cells: Mapping[str, str]) -> list[str]:
     """Give each warning once, after the names of the methods that raised it."""
     users: dict[str, list[str]] = {}
@@ -82,20 +76,23 @@ def warning_notes(cells: Mapping[str, str]) -> list[str]:
     return [f"{', '.join(users[caution])}: {caution}" for caution in ordered]
 
 
-def describe(result: Estimate | Bounds, kind: str) -> dict[str, Any]:
-    """Return the row's numbers and diagnostics, or the reason that it has no numbers."""
+def describe(result: Estimate | Bounds, how: str) -> dict[str, Any]:
+    """Return the row's numbers, or why it has none. Its diagnostics start with `how`."""
+    cautions = list(dict.fromkeys(one_line(text) for _, text in result.cautions))
     row: dict[str, Any] = {"nobs": result.nobs, "reason": ""}
     row["assumption"] = result.report.assumptions
-    row["diagnostics"] = _diagnostics(result)
+    rest = f"{_diagnostics(result)} {abridged(cautions)}".strip()
+    row["diagnostics"], row["warnings"] = f"{how}{rest}".strip(), "\n".join(cautions)
     if isinstance(result, Estimate):
         if "beta" not in result.params:
             return row | {"reason": "No overall effect: see the method's own summary."}
-        beta = result.tidy().loc["beta"]
-        row["estimate"], row["std_error"] = beta[["estimate", "std_error"]]
-        row["conf_lower"], row["conf_upper"] = beta[["lower", "upper"]]
+        beta, error = result.params["beta"], result.std_errors["beta"]
+        half = critical_value(result.level, result.df) * error
+        row["estimate"], row["std_error"] = beta, error
+        row["conf_lower"], row["conf_upper"] = beta - half, beta + half
     elif result.is_empty:
         row["reason"] = "The set is empty, which is evidence against the assumptions."
-    elif kind == "interval":
+    elif isinstance(result, ConfidenceSet):
         row["conf_lower"], row["conf_upper"] = result.lower, result.upper
     else:
         row["lower"], row["upper"] = result.lower, result.upper

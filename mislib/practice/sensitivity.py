@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mislib.core.contradictions import Range, noted
 from mislib.core.errors import DataError
+from mislib.core.intervals import critical_value
 from mislib.core.options import Options
-from mislib.core.reading import read_sample
 from mislib.core.report import Report, Result, number
+from mislib.core.resolve import resolve
 from mislib.core.types import Array, Data, Names
-from mislib.interface import estimator
-from mislib.methods.higher_moments.sharp_set import SharpSet, fit_sharp_set
+from mislib.methods.higher_moments.sharp_set import (
+    SharpSet,
+    finish_sharp_set,
+    with_interval_note,
+)
+from mislib.registry import method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,10 +102,14 @@ class Sensitivity(Result):
         varying = [rate for rate in _AXES if table[rate].nunique() > 1]
         if len(varying) < 2:
             rate = (varying or ["alpha1"])[0]
-            band = table[rate], table["conf_lower"], table["conf_upper"]
+            curves = (
+                table[rate],
+                table["beta"],
+                table["conf_lower"],
+                table["conf_upper"],
+            )
             name = f"{100 * self.level:g}% interval"
-            ax.fill_between(*band, color="0.5", alpha=0.2, lw=0, label=name)
-            ax.plot(table[rate], table["beta"], ".-", ms=3, color="0.3", label="Effect")
+            plots.band(ax, *curves, "Effect", ".-", name, ms=3, color="0.3")
             allowed = table.loc[table["allowed"], [rate, "beta"]].to_numpy().T
             ax.plot(*allowed, "o", color="C0", label="Allowed by the data")
             ax.set(xlabel=_AXES[rate], ylabel=r"Effect $\beta$")
@@ -121,7 +129,7 @@ class Sensitivity(Result):
         for values, limit in ((x, ax.set_xlim), (y, ax.set_ylim)):
             limit(values[0] - 0.02 * np.ptp(values), values[-1])
         ax.set(xlabel=_AXES["alpha0"], ylabel=_AXES["alpha1"])
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        plots.legend_above(ax)
         return ax
 
 
@@ -140,7 +148,7 @@ def _grid(name: str, values: Any) -> Array:
     return np.unique(rates)
 
 
-@estimator
+@method("Valid instrument; the assumed rates", target="compliers")
 def sensitivity(
     data: Data,
     *,
@@ -198,12 +206,12 @@ def sensitivity(
     grids = {k: _grid(k, values) for k, values in assumed.items() if values is not None}
     if sum(grid[0] for grid in grids.values()) >= 1:
         raise DataError("alpha0 + alpha1 must be below 1 for at least one pair.")
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    bounds, ends = fit_sharp_set(sample, y, t, z)
-    theta1, error, lower, upper = ends.tidy().loc["theta1"].iloc[:4]
+    sharp, found = finish_sharp_set(resolve(data, {"y": y, "t": t, "z": z}, shared))
+    theta1, error = found.numbers.values["theta1"], found.numbers.errors["theta1"]
+    half = critical_value(sharp.level, sharp.report.df) * error
 
     for rate in assumed.keys() - grids.keys():
-        top = np.ceil(20 * (1.2 * bounds.details[f"max_{rate}"].min())) / 20
+        top = np.ceil(20 * (1.2 * sharp.details[f"max_{rate}"].min())) / 20
         grids[rate] = np.linspace(0, np.clip(top, 0.1, 0.95), 51)
     pairs = np.reshape(
         np.meshgrid(*(grids[r] for r in assumed), indexing="ij"), (2, -1)
@@ -216,14 +224,13 @@ def sensitivity(
             "alpha1": second,
             "beta": signal * theta1,
             "std_error": signal * error,
-            "conf_lower": signal * lower,
-            "conf_upper": signal * upper,
-            "allowed": bounds.allows(first, second),
+            "conf_lower": signal * (theta1 - half),
+            "conf_upper": signal * (theta1 + half),
+            "allowed": sharp.allows(first, second),
         }
     )
-    # The first note of sharp_set is about its own interval, which is not shown here.
-    notes = ("The allowed rates are estimated, not tested.", *bounds.report.notes[1:])
-    report = replace(bounds.report, method="The effect at assumed rates", notes=notes)
-    largest = {f"beta[alpha0={first[0]:g}, alpha1={second[0]:g}]": table["beta"][0]}
-    report = noted(report, [], Range(sample, y).impossible(pd.Series(largest)))
-    return Sensitivity(table, float(theta1), bounds, sample.level, report)
+    largest = f"beta[alpha0={first[0]:g}, alpha1={second[0]:g}]"
+    cautions = found.limits.impossible({largest: signal[0] * theta1}, [largest])
+    report = replace(sharp.report, method="The effect at assumed rates")
+    report = report.adding(["The allowed rates are estimated, not tested.", *cautions])
+    return Sensitivity(table, theta1, with_interval_note(sharp), sharp.level, report)

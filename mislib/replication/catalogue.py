@@ -1,7 +1,8 @@
 """Every study, and how a name selects some of them."""
 
 from mislib.core.errors import DataError, listed
-from mislib.replication import (
+from mislib.replication.studies import (
+    all_methods,
     dg17,
     dg17_extensions,
     dg17_robust,
@@ -9,7 +10,6 @@ from mislib.replication import (
     hs20_intervals,
     ks22,
     ks22_types,
-    methods,
     survey_designs,
     tz22,
 )
@@ -25,7 +25,7 @@ STUDIES = {
         hs20_intervals,
         ks22,
         ks22_types,
-        methods,
+        all_methods,
         survey_designs,
         tz22,
     )

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from mislib.core.errors import DataError, check_choice
+from mislib.practice.monte_carlo import Row
 from mislib.replication import storage
 from mislib.replication.catalogue import STUDIES, select
-from mislib.replication.study import Cell, Row, Study
+from mislib.replication.study import Cell, Study
 
 
 @cache

@@ -1,4 +1,4 @@
-"""What a Monte Carlo study is, and the statistics that its tables print."""
+"""What a Monte Carlo study is."""
 
 import hashlib
 import json
@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.types import Array
+from mislib.practice.monte_carlo import Row
 
 Cell = dict[str, Any]
-Row = dict[str, Any]
 
 BATCH_VALUES = 100_000
 UNEXPLAINED = "No cause found."
@@ -76,27 +75,3 @@ def batches(replications: int, n: int) -> Iterator[tuple[int, int]]:
     size = max(1, BATCH_VALUES // n)
     for start in range(0, replications, size):
         yield min(size, replications - start), n
-
-
-def mean_row(statistic: str, values: Array) -> Row:
-    """Return a mean over replications, with its Monte Carlo standard error."""
-    error = float(np.std(values, ddof=1) / np.sqrt(len(values)))
-    return {"statistic": statistic, "value": float(np.mean(values)), "mc_se": error}
-
-
-def sd_row(statistic: str, values: Array) -> Row:
-    """Return a standard deviation, with an error that allows for heavy tails."""
-    squares = mean_row(statistic, (values - values.mean()) ** 2)
-    sd = float(np.std(values, ddof=1))
-    return squares | {"value": sd, "mc_se": squares["mc_se"] / (2 * sd)}
-
-
-def median_row(statistic: str, values: Array, method: Any = "linear") -> Row:
-    """Return a median, with an error from the order statistics around it."""
-    if not len(values):  # A short run may have nothing to take the median of.
-        return {"statistic": statistic, "value": np.nan, "mc_se": np.nan}
-    reach = min(0.5, 1 / np.sqrt(len(values)))  # Two binomial standard errors.
-    chances = [0.5 - reach, 0.5, 0.5 + reach]
-    low, median, high = np.quantile(values, chances, method=method).tolist()
-    error = (high - low) / 4 if np.isfinite(high) else np.inf
-    return {"statistic": statistic, "value": median, "mc_se": error}

@@ -9,9 +9,9 @@ import pytest
 
 import mislib
 from mislib import DataError, IdentificationWarning
-from mislib.core.controls import Terms
+from mislib.core.formulas.controls import Terms
 from mislib.core.reading import read_sample
-from mislib.core.table import Table
+from mislib.core.columns.table import Table
 
 N = 1000
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import mislib
 from mislib import designs
-from mislib.replication import batch, hs20_sums
+from mislib.replication.studies import batch, hs20_sums
 
 
 def answers():

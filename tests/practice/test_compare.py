@@ -13,7 +13,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 import mislib
-from mislib.core.table import Recoded
+from mislib.core.columns.table import Recoded
 from mislib.practice.compare import METHODS
 
 YTZ = dict(y="y", t="t", z="z")

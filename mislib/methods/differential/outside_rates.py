@@ -1,33 +1,30 @@
 """Least squares and IV, corrected by error rates from another study."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
 
-from mislib.core.cells import FEW_IN_CELL
+from mislib.core.build import estimate
+from mislib.core.cautions import Caution
+from mislib.core.checks.cells import FEW_IN_CELL
+from mislib.core.columns.table import as_list
+from mislib.core.covariance import covariance
 from mislib.core.delta import Linearised, jacobian, stack
 from mislib.core.errors import DataError, NotIdentifiedError, checked_arithmetic
-from mislib.core.estimation import WEAK_F, Fit, estimate
-from mislib.core.linear import TwoStage
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
+from mislib.core.linear import TakeUp, TwoStage
 from mislib.core.moments import cell_means
 from mislib.core.options import LinearOptions
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
-from mislib.core.table import as_list
-from mislib.core.types import Array, Block, Data, Names
-from mislib.core.variables import Factor, Variable
-from mislib.core.variance import covariance
-from mislib.interface import estimator
+from mislib.core.types import WEAK_F, Array, Block, Data, Names
 from mislib.methods.differential.tails import alarm, tails
+from mislib.registry import method
 
 Rate = float | tuple[float, float]
-_NAMES = ["beta", "alpha0", "alpha1"]
-# The effect's slope in each rate rides along as a parameter, to be averaged over groups.
-_SLOPES = ["slope0", "slope1"]
 
 
 def reliability(moments: Array, rates: Array) -> Array:
@@ -62,17 +59,15 @@ def _read_rate(name: str, given: object) -> Array:
     return np.array([rate, error])
 
 
-def _fit(
-    y: str, t: str, z: Names | None, rates: Array, errors: Array, sample: Sample
-) -> Fit:
-    report, is_iv = sample.binary(t), z is not None
-    instruments = [] if z is None else sample.instruments(z)
-    naive = TwoStage(sample, sample.numeric(y), report, instruments)
-    model = naive.model
+def _fit_corrected(rates: Array, errors: Array, sample: Sample) -> Fit:
+    report, is_iv = sample.t, bool(sample.instruments)
+    naive = TwoStage(sample, report)
+    model, t = naive.model, report.name
     rest = model.residual(model.form(report))
-    everyone = Factor("all", np.zeros(len(sample.table), np.uint8), pd.Index([0]))
     means = cell_means(
-        sample, everyone, lambda b: np.array([report.at(b), model.at(rest, b) ** 2])
+        sample,
+        sample.everyone,
+        lambda b: np.array([report.at(b), model.at(rest, b) ** 2]),
     )
     moments = stack(model.linearise([naive.slope]), means)
     point = moments.value
@@ -81,54 +76,51 @@ def _fit(
             f"The data contradict these rates: {point[1]:.1%} say yes in {t!r}, but the "
             f"rates allow only {rates[0]:.1%} to {1 - rates[1]:.1%}."
         )
-    if not is_iv:
-        kept = moments.through(lambda m: reliability(m, rates)[..., None])
-        if kept.value[0] <= 0:
-            raise NotIdentifiedError(
-                "The data contradict these rates: their errors alone would make "
-                f"{t!r} vary more than it does, once the controls are held fixed."
-            )
-        moves = jacobian(lambda r: reliability(point, r)[..., None], rates) * errors
-        if kept.value[0] ** 2 < WEAK_F * (covariance(sample, kept) + moves @ moves.T):
-            sample.cautions.append(
-                f"At these rates only {kept.value[0]:.0%} of the variance of {t!r} is "
-                "true, which is too close to none to divide by. The interval is unreliable."
-            )
+    cautions = [] if is_iv else _check_reliability(sample, moments, rates, errors)
     beta = moments.through(lambda m: effect(m, rates, is_iv)[..., None])
-    slopes = jacobian(lambda r: effect(point, r, is_iv)[..., None], rates)[0]
-    joint = beta.mapped(np.r_[beta.value, rates, slopes], np.eye(5, 1))
-    if not is_iv:
-        return Fit(_NAMES + _SLOPES, joint)
-    joint = stack(joint, model.linearise([naive.stage]))
-    return Fit(_NAMES + _SLOPES, joint, [t], len(naive.basis))
+    slopes = jacobian(lambda r: effect(point, r, is_iv)[..., None], rates)
+    fit = Fit(
+        ["beta", "alpha0", "alpha1"],
+        beta.mapped(np.append(beta.value, rates), np.eye(3, 1)),
+        contrast=naive.contrast,
+        remarks=[*model.remarks, *cautions],
+        rates=[("alpha0", "alpha1")],
+        outside=np.vstack([slopes, np.eye(2)]) * errors,
+    )
+    stage = TakeUp(model.linearise([naive.stage]), len(naive.basis), naive.contrast, [])
+    return fit.with_stage(stage if is_iv else None)
 
 
-def _carry(found: Estimate, errors: Array) -> Estimate:
-    """Add the rates' variance. It is common to all groups, so averaging keeps it."""
+def _check_reliability(
+    sample: Sample, moments: Linearised, rates: Array, errors: Array
+) -> list[Caution]:
+    """Refuse rates that leave the report no true variance, and doubt too little."""
+    kept = moments.through(lambda m: reliability(m, rates)[..., None])
+    if kept.value[0] <= 0:
+        raise NotIdentifiedError(
+            "The data contradict these rates: their errors alone would make "
+            f"{sample.t.name!r} vary more than it does, once the controls are held fixed."
+        )
+    moves = jacobian(lambda r: reliability(moments.value, r)[..., None], rates) * errors
+    if kept.value[0] ** 2 >= WEAK_F * (covariance(sample, kept) + moves @ moves.T):
+        return []
+    text = (
+        f"At these rates only {kept.value[0]:.0%} of the variance of {sample.t.name!r} is "
+        "true, which is too close to none to divide by. The interval is unreliable."
+    )
+    return [Caution("weak identification", text)]
 
-    def added(params: pd.Series) -> Array:
-        moves = np.vstack([params[_SLOPES], np.eye(2)]) * errors
-        return moves @ moves.T
 
-    groups = found.groups
-    if groups is not None:
-        each = groups["estimate"].groupby(level=0, sort=False)
-        more = np.concatenate([np.diag(added(one.droplevel(0))) for _, one in each])
-        groups = groups[groups.index.isin(_NAMES, level=-1)]
-        groups = groups.assign(std_error=np.sqrt(groups["std_error"] ** 2 + more))
-    cov = found.cov.loc[_NAMES, _NAMES] + added(found.params)
-    return replace(found, params=found.params[_NAMES], cov=cov, groups=groups)
-
-
+@checked_arithmetic()
 def _contradiction(
-    sample: Sample, t: str, columns: list[Variable], rates: Array, errors: Array
-) -> list[str]:
+    sample: Sample, rates: Array, errors: Array, df: float
+) -> list[Caution]:
     """Return a caution if, in some kind of row, too few or too many say yes."""
-    least = 1 if sample.population_size else FEW_IN_CELL
-    cells = [cell for cell in tails(sample, columns) if cell[1].sum() >= least]
+    every = tails(sample, [sample.y, *sample.instruments, *sample.controls])
+    cells = [cell for cell in every if sample.people(cell.rows.sum()) >= FEW_IN_CELL]
     if not cells:
         return []
-    report, inside = sample.binary(t), sample.spread(np.array([c[1] for c in cells]))
+    report, inside = sample.t, sample.spread(np.array([cell.rows for cell in cells]))
     sizes, yes, squares = sum(
         np.array([w, w * report.at(b), sample.squares(w)]) @ inside(b).T
         for b, w in sample.blocks()
@@ -143,17 +135,18 @@ def _contradiction(
     binomial = np.outer(rates * (1 - rates), squares / sizes**2)
     variance = np.maximum(robust, binomial) + errors[:, None] ** 2
     ratios = (rates[:, None] - [shares, 1 - shares]) / np.sqrt(variance.clip(1e-20))
-    if ratios.max() < alarm(sample, ratios.size):
+    if ratios.max() < alarm(df, ratios.size):
         return []
     worst = ratios.max(axis=0).argmax()
-    return [
-        f"The data contradict these rates: where {cells[worst][0]}, {shares[worst]:.1%} "
-        f"say yes in {t!r}, but the rates allow only {rates[0]:.1%} to "
+    text = (
+        f"The data contradict these rates: where {cells[worst]}, {shares[worst]:.1%} "
+        f"say yes in {report.name!r}, but the rates allow only {rates[0]:.1%} to "
         f"{1 - rates[1]:.1%}. They are wrong for these people, or they vary."
-    ]
+    )
+    return [Caution("contradicted model", text)]
 
 
-@estimator
+@method("The given rates; non-differential errors", row=22, target="compliers")
 def known_rates(
     data: Data,
     *,
@@ -225,22 +218,16 @@ def known_rates(
             "up part of the errors' variance. For a few large groups, use controls."
         )
     roles = {"y": y, "t": t} | ({} if z is None else {"z": z})
-    sample = read_sample(data, roles, is_linear=z is not None, **shared)
-    with checked_arithmetic():
-        columns = [sample.numeric(y), *([] if z is None else sample.instruments(z))]
-        columns += sample.controls
-        sample.cautions += _contradiction(sample, t, columns, rates, errors)
-    sample.notes.append(
-        "The standard errors include those of the rates."
-        if errors.any()
-        else "The rates are taken as exact. If they are estimates, give their errors too."
-    )
+    sample = resolve(data, roles, shared, linear_z=True, linear_controls=z is not None)
     model = "the true treatment is exogenous" if z is None else "a valid instrument"
-    found = estimate(
+    found = finish(
         sample,
-        partial(_fit, y, t, z, rates, errors),
-        method=f"{'Least squares' if z is None else 'IV'} with known error rates",
-        assumptions=f"{model}; the given rates hold for everyone; non-differential errors",
-        y=y,
+        partial(_fit_corrected, rates, errors),
+        f"{'Least squares' if z is None else 'IV'} with known error rates",
+        f"{model}; the given rates hold for everyone; non-differential errors",
     )
-    return _carry(found, errors)
+    note = "The rates are taken as exact. If they are estimates, give their errors too."
+    if errors.any():
+        note = "The standard errors include those of the rates."
+    cautions = _contradiction(sample, rates, errors, found.report.df)
+    return estimate(found.adding(note, *cautions))

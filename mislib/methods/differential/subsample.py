@@ -1,21 +1,23 @@
 """The validated rows: their chances, their part in a variance, and checks on both."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 
 import numpy as np
 
-from mislib.core import variables
-from mislib.core.cells import FEW_IN_CELL
+from mislib.core.cautions import Caution
+from mislib.core.checks.cells import FEW_IN_CELL
+from mislib.core.checks.leverage import FEW_CLUSTERS, clusters_holding, kish
+from mislib.core.columns import variables
+from mislib.core.columns.table import NOTE
+from mislib.core.columns.variables import Variable
+from mislib.core.covariance import covariance
 from mislib.core.delta import Linearised
 from mislib.core.errors import DataError, NotIdentifiedError, listed
-from mislib.core.leave_out import in_means
-from mislib.core.leverage import FEW_CLUSTERS
+from mislib.core.moments import of_means
 from mislib.core.sample import Sample
-from mislib.core.table import NOTE
 from mislib.core.types import Array, Block
-from mislib.core.variables import Variable
-from mislib.core.variance import covariance
 from mislib.methods.differential.tails import alarm, tails
 
 # With fewer validated rows, or fewer errors among them, intervals cover too seldom.
@@ -26,10 +28,10 @@ def _known_chances(sample: Sample, probability: float | str) -> Array:
     if isinstance(probability, Real):
         chances = np.full(len(sample.rows), float(probability))
     else:
-        column = sample.table.column(probability)
+        column = sample.column("probability")
         if column.isna().to_numpy()[variables.positions(sample.rows)].any():
             raise DataError(
-                f"Column {probability!r} has missing values. Give every row its chance "
+                f"Column {column.name!r} has missing values. Give every row its chance "
                 "of being validated, whether it was or not."
             )
         chances = sample.values(variables.numeric(column, sample.rows)).astype(float)
@@ -41,29 +43,19 @@ def _known_chances(sample: Sample, probability: float | str) -> Array:
     return chances
 
 
-def _kish(weights: Array) -> float:
-    """Count the equal rows that would give as stable a mean."""
-    if not weights.any():
-        return 0.0
-    weights = weights / weights.max()
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 class Subsample:
     """The rows of `sample` whose truth is known, at the places `seen`.
 
     Each row's `chance` of that is known, or else is the validated share of its stratum.
+    The strata are the cells of the roles `within`.
     """
 
     def __init__(
-        self,
-        sample: Sample,
-        truth: str,
-        probability: float | str | None,
-        within: list[str],
+        self, sample: Sample, probability: float | str | None, within: Sequence[str]
     ) -> None:
-        self.sample, self.name, self.weight = sample, truth, sample.shares()
-        column, rows = sample.table.column(truth), variables.positions(sample.rows)
+        column, rows = sample.column("truth"), variables.positions(sample.rows)
+        truth = self.name = str(column.name)
+        self.sample, self.weight = sample, sample.shares()
         if NOTE in column.attrs:
             raise DataError(
                 f"An unknown truth cannot count as yes or no. In the coding of {truth!r}, "
@@ -84,23 +76,21 @@ class Subsample:
             self.chance = _known_chances(sample, probability)
         # What each validated row stands for, as a share of the sample.
         self.mass = self.weight[self.seen] / self.chance[self.seen]
-        self._grown = in_means(sample)
 
-    def _read_strata(self, within: list[str]) -> Array:
+    def _read_strata(self, within: Sequence[str]) -> Array:
         sample = self.sample
-        if not within:
+        if not (within := [role for role in within if role in sample.roles]):
             return np.zeros(len(sample.rows), np.intp)
-        for column in map(sample.table.column, within):
+        for column in (one for role in within for one in sample.roles[role].series):
             if column.isna().to_numpy()[variables.positions(sample.rows)].any():
                 raise DataError(
                     f"Column {column.name!r}, in within, has missing values."
                 )
-        factor = sample.factor(within)
+        factor = sample.factor(*within)
         strata = sample.codes(factor).astype(np.intp)
         counts = np.bincount(strata, self.known)
         partial = counts < np.bincount(strata)
-        least = 1 if sample.population_size else 2
-        if len(empty := np.flatnonzero(partial & (counts < least))):
+        if len(empty := np.flatnonzero(partial & (sample.people(counts) < 2))):
             raise NotIdentifiedError(
                 f"Where {factor.name!r} is {listed(map(factor.label, empty.tolist()))}, "
                 "at most one row was validated, which cannot show the errors there. Merge "
@@ -126,62 +116,51 @@ class Subsample:
 
     def linearised(self, value: Array, terms: Array) -> Linearised:
         """Hand each row's influence to the variance mechanism."""
-        at, grown = self.sample.spread(terms), self._grown
-        return Linearised(
-            value, lambda block, slopes: slopes @ at(block) * grown(block)
-        )
+        at = self.sample.spread(terms)
+        return of_means(self.sample, value, lambda block, slopes: slopes @ at(block))
 
     def part(self, kept: Array, controls: list[Variable]) -> Sample:
         """Return some of the validated rows, weighted to stand for all like them."""
-        weights = np.zeros(len(self.sample.table))
+        weights = np.zeros(self.sample.size)
         weights[self.rows] = self.mass
         return replace(
             self.sample,
             rows=self.rows[kept],
             weights=Variable("weight", weights.__getitem__),
             controls=controls,
-            notes=[],
         )
 
-    def doubt_size(self, wrong: Array) -> list[str]:
+    def doubt_size(self, wrong: Array) -> list[Caution]:
         """Return a caution if the correction rests on few rows, errors or clusters."""
         sample, chance = self.sample, self.chance[self.seen]
-        if sample.population_size is not None or self.known.all():
+        if sample.is_population or self.known.all():
             return []
         # A row that was sure to be validated adds no noise, and shows none.
         noise = self.mass * np.sqrt((1 - chance).clip(0))
         counts = [
-            ("validated rows", _kish(noise), FEW_ROWS),
-            ("wrong reports among the validated rows", _kish(noise[wrong]), FEW_ERRORS),
+            ("validated rows", kish(noise), FEW_ROWS),
+            ("wrong reports among the validated rows", kish(noise[wrong]), FEW_ERRORS),
         ]
         if self.strata is not None:
             # A stratum's own mean takes one row's worth of its variance.
             own, parts = self.strata[self.seen], (noise / noise.max()) ** 2
             count = float(parts.sum() / (parts / np.bincount(own)[own]).sum())
             counts.append(("validated rows in each stratum", count, FEW_IN_CELL))
-        for way in sample.variance.groupings:
-            codes = way.codes[self.rows]
-            # Where most clusters have such rows, the usual count of clusters serves.
-            if len(np.unique(codes)) < 0.75 * sample.present(way).sum():
-                count = _kish(np.bincount(codes, noise))
-                counts.append(
-                    (f"validated values of {way.name!r}", count, FEW_CLUSTERS)
-                )
-        return [
+        for name, count in clusters_holding(sample, self.rows, noise).items():
+            counts.append((f"validated values of {name!r}", count, FEW_CLUSTERS))
+        texts = [
             f"The correction rests on about {count:.0f} {what}. With fewer than {enough}, "
             "the standard errors may be too small. Validate more."
             for what, count, enough in counts
             if round(count) < enough
-        ][:1]
+        ]
+        return [Caution("few units", text) for text in texts[:1]]
 
-    def doubt_chances(self, columns: list[Variable]) -> list[str]:
-        """Return a caution if some kind of row is validated more or less than assumed."""
+    def _gaps(self, inside: Array) -> Array:
+        """Return the t-ratio of the validated share less the assumed one, in each cell."""
         sample, weight = self.sample, self.weight
-        cells = [("rows", np.ones(len(weight), bool))] * (self.strata is None)
-        cells += [(f"rows where {what}", rows) for what, rows in tails(sample, columns)]
-        inside = np.array([rows for _, rows in cells])
         strata = np.zeros(len(weight), np.intp) if self.strata is None else self.strata
-        centres = np.zeros((len(cells), 1))
+        centres = np.zeros((len(inside), 1))
         if strata.any():
             sums = np.array([np.bincount(strata, weight * r) for r in inside])
             centres = sums / np.bincount(strata, weight)
@@ -198,7 +177,7 @@ class Subsample:
             )
             return within(block) - usual
 
-        score, least = np.zeros((2, len(cells)))
+        score, least = np.zeros((2, len(inside)))
         for block, share in sample.blocks():
             values = centred(block)
             score += values @ (share * gaps(block))
@@ -206,10 +185,22 @@ class Subsample:
         terms = Linearised(score, lambda b, slopes: slopes @ (centred(b) * gaps(b)))
         # A robust variance is too small in a cell that happens to have few such rows.
         variance = np.maximum(np.diag(covariance(sample, terms, definite=False)), least)
-        ratios = np.abs(score) / np.sqrt(variance.clip(1e-20))
-        if ratios.max() < alarm(sample, 2 * len(cells)):
+        return np.abs(score) / np.sqrt(variance.clip(1e-20))
+
+    def doubt_chances(self, df: float) -> list[Caution]:
+        """Return a caution if some kind of row is validated more or less than assumed."""
+        sample, weight = self.sample, self.weight
+        cells = list(
+            tails(sample, [sample.t, sample.y, *sample.instruments, *sample.controls])
+        )
+        inside = [cell.rows for cell in cells]
+        if self.strata is None:  # Known chances can also be wrong for all rows alike.
+            inside.append(np.ones(len(weight), bool))
+        ratios = self._gaps(np.array(inside))
+        if ratios.max() < alarm(df, 2 * len(inside)):
             return []
-        what, rows = cells[ratios.argmax()]
+        rows = inside[worst := ratios.argmax()]
+        what = f"rows where {cells[worst]}" if worst < len(cells) else "rows"
         found, assumed = (
             np.average(values[rows], weights=weight[rows])
             for values in (self.known, self.chance)
@@ -219,8 +210,9 @@ class Subsample:
             if self.strata is None
             else "Give the chances as probability=, or name the strata in within=."
         )
-        return [
+        text = (
             f"Being validated is not as random as assumed: {self.name!r} is known in "
             f"{found:.1%} of the {what}, where {assumed:.1%} was expected. The estimate "
             f"may be far off. {cure}"
-        ]
+        )
+        return [Caution("contradicted model", text)]

@@ -1,13 +1,14 @@
 """Coarse cells of the observed columns, in which both methods check what they are told."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from mislib.core.results import tail_quantile
+from mislib.core.columns.variables import Variable
+from mislib.core.intervals import tail_quantile
 from mislib.core.sample import Sample
 from mislib.core.types import Array
-from mislib.core.variables import Variable
 
 # The chance that a check raises a false alarm, over all of its cells.
 FALSE_ALARM = 0.01
@@ -15,22 +16,33 @@ FALSE_ALARM = 0.01
 MOST_COLUMNS = 8
 
 
-def tails(sample: Sample, columns: Sequence[Variable]) -> Iterator[tuple[str, Array]]:
-    """Yield the low and the high rows of each column, after their description."""
+class Tail(NamedTuple):
+    """The `rows` in which a column is above a cut, or else is not."""
+
+    name: str
+    cut: float
+    is_above: bool
+    rows: Array
+
+    def __str__(self) -> str:
+        side = f"above {self.cut:g}" if self.is_above else f"{self.cut:g} or less"
+        return f"{self.name!r} is {side}"
+
+
+def tails(sample: Sample, columns: Sequence[Variable]) -> Iterator[Tail]:
+    """Yield the low and the high rows of each column."""
     for column in columns[:MOST_COLUMNS]:
         values = sample.values(column).astype(float)
-        low, high = values.min(), values.max()
-        cuts = np.quantile(values, [0.1, 0.5, 0.9], method="inverted_cdf")
-        if low == high:
+        ordered = np.sort(values)
+        if not (below := ordered.searchsorted(ordered[-1])):
             continue
-        # A cut at the maximum would leave no row above it.
-        cuts = np.unique(cuts.clip(max=np.where(values < high, values, low).max()))
-        for cut in cuts[:2]:
-            yield f"{column.name!r} is {cut:g} or less", values <= cut
-        for cut in cuts[-2:]:
-            yield f"{column.name!r} is above {cut:g}", values > cut
+        # The 10th, 50th and 90th percentiles. At the maximum no row would be above one.
+        ranks = [min(-(-tenths * len(values) // 10), below) - 1 for tenths in (1, 5, 9)]
+        cuts = sorted(set(ordered[ranks].tolist()))
+        yield from (Tail(column.name, cut, False, values <= cut) for cut in cuts[:2])
+        yield from (Tail(column.name, cut, True, values > cut) for cut in cuts[-2:])
 
 
-def alarm(sample: Sample, tests: int) -> float:
+def alarm(df: float, tests: int) -> float:
     """Return the t-ratio beyond which one of so many one-sided tests raises an alarm."""
-    return float(tail_quantile(np.log(FALSE_ALARM / tests), sample.df))
+    return float(tail_quantile(np.log(FALSE_ALARM / tests), df))

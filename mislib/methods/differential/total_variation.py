@@ -12,20 +12,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from mislib.core.cells import FEW_IN_CELL, check_cell_sizes
-from mislib.core.contradictions import noted, within_range
+from mislib.core.build import bounds
+from mislib.core.cautions import Caution
+from mislib.core.checks.cells import FEW_IN_CELL, check_cell_sizes
+from mislib.core.checks.first_stages import doubt_strength
+from mislib.core.checks.leverage import degrees_of_freedom
+from mislib.core.covariance import covariance
 from mislib.core.errors import DataError, NotIdentifiedError, check_count
-from mislib.core.estimation import ROUNDING, WEAK_F, Fit, estimate
+from mislib.core.finish import Finished, Numbers, finish
+from mislib.core.fit import Fit
+from mislib.core.intervals import critical_value, fieller, tail_quantile, tie_threshold
 from mislib.core.moments import cell_means
 from mislib.core.options import GroupOptions
 from mislib.core.quantiles import quantile_cuts
-from mislib.core.reading import read_sample
 from mislib.core.report import FirstStage
-from mislib.core.results import Bounds, Estimate, critical_value, tail_quantile
+from mislib.core.resolve import resolve
+from mislib.core.results import Bounds
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Data, Names, Piece
-from mislib.core.variance import covariance
-from mislib.interface import estimator
+from mislib.core.types import ROUNDING, Array, Block, Data, Names, Piece
+from mislib.registry import method
 
 MAX_BINS = 50
 # The far end is in doubt if this share of the total variation may be noise.
@@ -78,15 +83,15 @@ class DifferentialBounds(Bounds):
         return [("Compliers", text), *super()._lines()]
 
 
-def _noise(sample: Sample, count: int = 1) -> float:
+def _noise(nobs: int, df: float, count: int = 1) -> float:
     """Return a t-ratio that none of `count` null changes reaches, in large samples."""
-    log_tail = log_ndtr(-np.sqrt(np.log(sample.nobs))) - np.log(count)
-    return float(tail_quantile(log_tail, _tail_df(sample)))
+    log_tail = log_ndtr(-tie_threshold(nobs)) - np.log(count)
+    return float(tail_quantile(log_tail, df))
 
 
-def _tail_df(sample: Sample) -> float:
+def _tail_df(sample: Sample, df: float) -> float:
     # Far out in its tail, a t-ratio is not normal even with dozens of clusters.
-    return min(sample.df, sample.units - 1)
+    return min(df, sample.units - 1)
 
 
 def _cuts(sample: Sample, values: Array, bins: int) -> Array:
@@ -98,20 +103,20 @@ def _cuts(sample: Sample, values: Array, bins: int) -> Array:
     return quantile_cuts(values, bins, weights, balanced=True)
 
 
-def _fit(
-    sample: Sample, y: str, t: str, z: Names, bins: int
-) -> tuple[Fit, dict[str, float]]:
+def _fit_contrasts(bins: int, sample: Sample) -> Fit:
     """Estimate one group's contrasts, and say how far noise may have set its signs."""
-    outcome, report, arms = sample.numeric(y), sample.binary(t), sample.cells(z)
-    check_cell_sizes(sample, arms)
+    outcome, report, arms = sample.y, sample.t, sample.cells
+    cautions = check_cell_sizes(sample, arms)
     cuts = _cuts(sample, sample.values(outcome), bins)
     size, centre = len(cuts) + 1, outcome.typical(sample.rows)
-    rows = np.bincount(sample.codes(arms)).min()
-    if sample.population_size is None and rows < FEW_IN_CELL * size:
-        sample.cautions.append(
-            f"One arm has only {rows:,} rows for {size} bins of {y!r}, so the bounds and "
-            "their interval may be too narrow. Use fewer bins."
+    if (
+        rows := sample.people(np.bincount(sample.codes(arms))).min()
+    ) < FEW_IN_CELL * size:
+        text = (
+            f"One arm has only {rows:,} rows for {size} bins of {outcome.name!r}, so the "
+            "bounds and their interval may be too narrow. Use fewer bins."
         )
+        cautions.append(Caution("few units", text))
 
     def features(block: Block) -> Array:
         values = outcome.at(block).astype(float)
@@ -122,7 +127,10 @@ def _fit(
     change = means.through(lambda m: m[..., 1, 1:] - m[..., 0, 1:])
     errors = np.sqrt(np.diag(covariance(sample, change, definite=False)).clip(0))
     used = means.value[:, 1:].any(axis=0)
-    unclear = used & (np.abs(change.value) <= _noise(sample, used.sum()) * errors)
+    noise = _noise(
+        sample.nobs, _tail_df(sample, degrees_of_freedom(sample)), used.sum()
+    )
+    unclear = used & (np.abs(change.value) <= noise * errors)
     # Where a cell is unchanged the distance has a kink. Taking its sign from the report
     # keeps rounding and the arms' order from choosing the slope.
     usual = np.repeat([-1, 1], size) * np.sign(change.value[size:].sum())
@@ -131,21 +139,23 @@ def _fit(
     slopes[0, 0], slopes[1, size + 1 :], slopes[2, 1:] = 1, 1, signs / 2
     found = means.mapped(contrasts(means.value), np.hstack([-slopes, slopes]))
     chance = np.abs(change.value[unclear & (signs != usual)]).sum()
-    counts = {"cells": used.sum(), "unclear": unclear.sum(), "chance": chance}
-    return Fit(_NAMES, found), counts
+    counts = {"cells": used.sum(), "unclear": unclear.sum()}
+    return Fit(_NAMES, found, remarks=cautions, details=(counts, chance))
 
 
-def _largest_ratio(value: Array, cov: Array, critical: float) -> float:
-    """Return the largest b >= 0 for which a t test accepts ``b * value[1] <= value[0]``."""
-    if value[1] <= critical * np.sqrt(max(cov[1, 1], 0)):
-        return np.inf
-    (c, b), (_, a) = np.outer(value, value) - critical**2 * cov
-    root = (b + np.sqrt(max(b * b - a * c, 0))) / a
+def _largest_ratio(value: Array, cov: Array, k: int, critical: float) -> float:
+    """Return the largest b >= 0 for which a t test accepts ``b * value[k] <= value[0]``."""
+    root = fieller(value, cov, 0, k, critical)[1] if value[k] > 0 else np.inf
     return root if root >= 0 else -np.inf
 
 
 def _confidence(
-    fit: Estimate, directions: list[int], unclear: int, df: float, level: float
+    found: Numbers,
+    directions: list[int],
+    unclear: int,
+    df: float,
+    far_df: float,
+    level: float,
 ) -> list[Piece]:
     """Return an interval that covers the whole set, however weak the instrument.
 
@@ -153,58 +163,91 @@ def _confidence(
     picks that set from ``2**unclear`` rivals, so Bonferroni's rule covers them all. The
     first stage is one such change, and gets half the error, in case they are many.
     """
-    half = critical_value(level, fit.df) * fit.std_errors["reduced_form"]
+    half = critical_value(level, df) * found.errors["reduced_form"]
     log_tail = np.log((1 - level) / 2)
-    tests = {2: float(tail_quantile(log_tail, fit.df))}
+    tests = {2: float(tail_quantile(log_tail, df))}
     if unclear:
-        tests = {1: float(tail_quantile(log_tail - np.log(2), fit.df))}
+        tests = {1: float(tail_quantile(log_tail - np.log(2), df))}
         if unclear < 300:  # Past that, the t quantile is out of reach.
-            tests[2] = float(tail_quantile(log_tail - np.log(2) * (1 + unclear), df))
+            tests[2] = float(
+                tail_quantile(log_tail - np.log(2) * (1 + unclear), far_df)
+            )
 
     def limit(direction: int, side: int) -> float:
         signs = np.array([side * direction, direction, 1])
-        value = signs * fit.params.to_numpy()
-        cov = np.outer(signs, signs) * fit.cov.to_numpy()
-        far = min(
-            _largest_ratio(value[[0, k]], cov[np.ix_([0, k], [0, k])], critical)
-            for k, critical in tests.items()
-        )
+        value = signs * found.array
+        cov = np.outer(signs, signs) * found.cov
+        far = min(_largest_ratio(value, cov, *test) for test in tests.items())
         return float(max(value[0] + half, far))
 
     below, above = (max(limit(d, side) for d in directions) for side in (-1, 1))
     return [(-below, above)]
 
 
-def _doubts(details: pd.DataFrame, stage: FirstStage, against: list[str]) -> list[str]:
+def _doubts(found: Finished, stage: FirstStage, far_df: float) -> list[Caution]:
     """Caution where the sign or the far end rests on little."""
-    found = []
-    if stage.f < WEAK_F:
-        found.append(
-            f"Weak first stage: {stage}. It says which arm has more treatment, so the "
-            "bounds may have the wrong sign. The interval allows for that."
-        )
-    if np.isinf(stage.f):
-        found.append(
-            f"The instrument predicts {stage.variable!r} perfectly, so it corrects "
-            "nothing. Check that it is not a copy of the treatment."
-        )
+    cautions = doubt_strength(
+        [stage],
+        "It says which arm has more treatment, so the bounds may have the wrong sign. "
+        "The interval allows for that.",
+    )
+    sign = -1 if stage.slope < 0 else 1
+    noise = _noise(found.sample.nobs, far_df, len(found.groups))
+    against = [
+        label
+        for label, group in found.groups.items()
+        if sign * group.numbers.values["first_stage"]
+        < -noise * group.numbers.errors["first_stage"]
+    ]
     if against:
-        found.append(
+        text = (
             f"In group {against[0]} the instrument moves the report the other way. The "
             "bounds need it to move the treatment one way in all groups. Otherwise, "
             "pass each group as the subset."
         )
-    chance, distance = details["share"] @ details[["chance", "total_variation"]]
-    if chance > NOISY_SHARE * distance:
-        found.append(
-            f"Of the total variation, {chance / distance:.0%} comes from cells whose "
-            "change may be noise, so the end further from zero is probably too tight. "
-            "The interval allows for that. Fewer bins would lessen it."
+        cautions.append(Caution("contradicted model", text))
+    chance = found.shares @ [chance for _, chance in found.details]
+    if (share := chance / found.numbers.values["total_variation"]) > NOISY_SHARE:
+        text = (
+            f"Of the total variation, {share:.0%} comes from cells whose change may be "
+            "noise, so the end further from zero is probably too tight. The interval "
+            "allows for that. Fewer bins would lessen it."
         )
-    return found
+        cautions.append(Caution("weak identification", text))
+    return cautions
 
 
-@estimator
+def _pooled(found: Finished) -> DifferentialBounds:
+    """Bound the effect by the ratio of the groups' average contrasts."""
+    sample, df = found.sample, found.report.df
+    reduced_form, slope, distance = found.numbers.array.tolist()
+    error, far_df = found.numbers.errors["first_stage"], _tail_df(sample, df)
+    f = (slope / error) ** 2 if error > ROUNDING * abs(slope) else np.inf
+    stage = FirstStage(sample.t.name, slope, f)
+    found = replace(found, report=replace(found.report, first_stages=(stage,)))
+    found = found.adding(
+        *([_POOLED] if sample.by else []), *_doubts(found, stage, far_df)
+    )
+    signs = [-1, -1, 1] if slope < 0 else [1, 1, 1]
+    rows = [
+        dict(zip(_NAMES, signs * group.numbers.array, strict=True)) | counts
+        for group, (counts, _) in zip(found.groups.values(), found.details, strict=True)
+    ]
+    directions = [
+        d for d in (1, -1) if d * slope >= -_noise(sample.nobs, far_df) * error
+    ]
+    unclear = int(sum(row["unclear"] for row in rows))
+    interval = partial(_confidence, found.numbers, directions, unclear, df, far_df)
+    pieces, details = [ends(reduced_form, slope, distance)], found.table(rows)
+    return bounds(found, DifferentialBounds, interval, pieces=pieces, details=details)
+
+
+@method(
+    "Valid instrument; no defiers; any errors",
+    row=19,
+    target="pooled compliers",
+    z_values=(2, 2),
+)
 def differential_bounds(
     data: Data,
     *,
@@ -266,61 +309,24 @@ def differential_bounds(
     (18.9, 26.8)
     """
     check_count("bins", bins, 1, MAX_BINS)
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    if len(arms := sample.factor(z)) > 2:
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    if len(arms := sample.factor("z")) > 2:
         raise DataError(
             f"{arms.name!r} takes {len(arms):,} values, but must take two here. Keep "
             "the two that differ most in treatment, with subset=. Or, if treatment rises "
             "or falls with a number, pass mislib.binned(name, 2) in place of its name."
         )
-    rows = []
-
-    def fit(part: Sample) -> Fit:
-        found, counts = _fit(part, y, t, z, bins)
-        share = part.total_weight / sample.total_weight
-        values = dict(zip(_NAMES, found.estimate.value, strict=True))
-        rows.append(values | counts | {"share": share})
-        return found
-
-    found = estimate(
+    found = finish(
         sample,
-        fit,
-        method="Bounds from the total variation",
-        assumptions=(
-            "a valid instrument with no defiers, which moves the report only through "
-            "the truth; compliers say yes more often when treated"
-        ),
+        partial(_fit_contrasts, bins),
+        "Bounds from the total variation",
+        "a valid instrument with no defiers, which moves the report only through the "
+        "truth; compliers say yes more often when treated",
     )
-    reduced_form, slope, distance = found.params
-    if distance < ROUNDING:
+    if found.numbers.values["total_variation"] < ROUNDING:
         raise NotIdentifiedError(
             f"{arms.name!r} moves neither the report nor the bins of the outcome, so "
             "nothing shows that anyone complies. Use error_cap_bounds, which needs no "
             "instrument."
         )
-    details, against = pd.DataFrame(rows, index=["all"] * len(rows)), []
-    sign, error = -1 if slope < 0 else 1, found.std_errors["first_stage"]
-    details[_NAMES[:2]] *= sign
-    if found.groups is not None:
-        stages = found.groups.xs("first_stage", level=-1)
-        details.index = stages.index
-        margin = _noise(sample, len(stages)) * stages["std_error"]
-        against = list(stages.index[sign * stages["estimate"] < -margin])
-    f = (slope / error) ** 2 if error > ROUNDING * abs(slope) else np.inf
-    stage = FirstStage(sample.binary(t).name, float(slope), float(f))
-    report = replace(found.report, first_stages=(stage,))
-    report = noted(
-        report, [_POOLED] * bool(sample.by), _doubts(details, stage, against)
-    )
-    directions = [d for d in (1, -1) if d * slope >= -_noise(sample) * error]
-    unclear = int(details["unclear"].sum())
-    interval = partial(_confidence, found, directions, unclear, _tail_df(sample))
-    bounds = DifferentialBounds(
-        (ends(reduced_form, slope, distance),),
-        sample.level,
-        report,
-        *interval(sample.level),
-        details=details.drop(columns="chance"),
-        _interval=interval,
-    )
-    return within_range(bounds, sample, y)
+    return _pooled(found)

@@ -1,28 +1,30 @@
 """Least squares and IV when the true treatment is known for a subsample."""
 
 from contextlib import suppress
-from copy import copy
-from dataclasses import replace
 from functools import partial
-from typing import Self, Unpack
+from numbers import Real
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from mislib.core.build import estimate
+from mislib.core.columns.table import as_list
+from mislib.core.columns.variables import blocks
+from mislib.core.covariance import covariance
 from mislib.core.delta import Linearised, stack
 from mislib.core.errors import DataError, NotIdentifiedError, checked_arithmetic
-from mislib.core.estimation import Fit, estimate
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
 from mislib.core.gmm import ChiSquared, wald_test
-from mislib.core.linear import Coefficient, Regressions
+from mislib.core.leave_out import unit_codes
+from mislib.core.linear import Index, Regressions
 from mislib.core.options import SeriesOptions
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
-from mislib.core.table import as_list
 from mislib.core.types import Array, Data, Names
-from mislib.core.variables import Variable, blocks, positions
-from mislib.core.variance import covariance
-from mislib.interface import estimator
 from mislib.methods.differential.subsample import Subsample
+from mislib.registry import method
 
 
 def corrected(true: Array, reported: Array, everyone: Array, trust: float) -> Array:
@@ -41,80 +43,69 @@ def best_trust(cov: Array) -> Array:
     return np.where(helps, slope.clip(0, 1), 1)
 
 
-class TwoPhase(Regressions):
+class _Solution(NamedTuple):
+    """The slope and any first stage, from the regressions `model` with this first `stage`.
+
+    `terms` are each row's influence through the two parts of `corrected`.
+    """
+
+    values: Array
+    terms: Array
+    model: Regressions
+    stage: Index
+
+
+class TwoPhase:
     """Regressions on the true treatment, read off `corrected` cross-products."""
 
-    def __init__(
-        self, sub: Subsample, y: Variable, t: Variable, instruments: list[Variable]
-    ) -> None:
-        super().__init__(sub.sample, [t, y, *instruments])
-        self.sub, self.y, self.t, self.instruments = sub, y, t, instruments
-        self._seen = self.at(np.eye(len(self._constant)), sub.rows)
-        self._true = self._seen.copy()
-        self._true[1:] += np.outer(self._recipes[:, 0], sub.truth - t.at(sub.rows))
+    def __init__(self, sub: Subsample) -> None:
+        self.sub, self.sample = sub, (sample := sub.sample)
+        t = sample.t
+        self.reported = model = Regressions(sample, [t, sample.y, *sample.instruments])
+        self._true = model.columns(sub.rows, t, sub.truth)
+        self._seen = model.columns(sub.rows, t, t.at(sub.rows))
         true, seen = ((v * sub.mass) @ v.T for v in (self._true, self._seen))
-        self._moments = true, seen, self._products
+        self._moments = true, seen, model.products
 
-    def trusting(self, trust: float, sample: Sample) -> Self:
-        """Return the model at this `trust`, which leaves its notes on `sample`."""
-        model, products = copy(self), corrected(*self._moments, trust)
-        model.sample, model._products = sample, products / products[0, 0]
-        shifts = self._forms @ model._products[0]
-        model._forms = self._forms - np.outer(shifts, self._constant)
-        model._span_controls()
-        return model
-
-    def first_stage(
-        self, treatment: Variable, basis: Array, target: Array
-    ) -> Coefficient:
-        """Keep the residual, whose estimated variance can be negative here."""
-        stage = super().first_stage(treatment, basis, target)
-        rest = self.residual(self.form(treatment), basis)
-        return Coefficient(stage.value, [(stage.products[0][0], rest)])
-
-    def solve(self) -> tuple[Array, Array, int]:
-        """Return the slope and any first stage, their terms, and the instruments' count.
-
-        The terms are each row's influence through the two parts of `corrected`.
-        """
-        basis = self.basis(self.instruments or [self.t])
-        found = self.two_stage(self.y, self.t, basis)[:1]
-        if self.instruments:
-            found.append(self.take_up(self.t, basis, self.form(self.t)))
+    def solve(self, trust: float) -> _Solution:
+        """Run the regression at this `trust`."""
+        sample, products = self.sample, corrected(*self._moments, trust)
+        model = self.reported.with_products(products)
+        index = model.index(sample.t, model.basis(sample.instruments or [sample.t]))
+        found = model.two_stage(sample.y, index)[:1]
+        if sample.instruments:
+            found.append(model.take_up(index))
         left, right = np.array([one.products[0] for one in found]).swapaxes(0, 1)
 
         def scores(values: Array) -> Array:
             return (left @ values) * (right @ values)
 
         everyone = np.hstack(
-            [self.at(left, b) * self.at(right, b) for b in blocks(self.sample.rows)]
+            [model.at(left, b) * model.at(right, b) for b in blocks(sample.rows)]
         )
         true, seen = (self.sub.expand(scores(v)) for v in (self._true, self._seen))
-        values = np.array([one.value for one in found])
-        return values, np.array([true, everyone - seen]), len(basis)
+        terms = np.array([true, everyone - seen]) / products[0, 0]
+        return _Solution(np.array([one.value for one in found]), terms, model, index)
 
-    def choose(self) -> tuple[float, Array | float]:
+    def choose(self, first: _Solution) -> tuple[float, Array | float]:
         """Return the best trust, and for each row the best without its own cluster.
 
+        `first` is the solution at a trust of one.
         A cluster's influence would look too small at a trust that was fitted to it.
         """
-        sample = self.sample
-        terms = self.trusting(1, sample).solve()[1][:, 0]
-        cov = covariance(sample, self.sub.linearised(np.zeros(2), terms))
+        terms = first.terms[:, 0]
+        cov = covariance(self.sample, self.sub.linearised(np.zeros(2), terms))
         trust = float(best_trust(cov))
-        if sample.population_size is not None:
+        if self.sample.is_population:
             return trust, trust
-        units = sample.variance.units(sample)[0][positions(sample.rows)]
+        units = unit_codes(self.sample)
         totals = np.array([np.bincount(units, self.sub.weight * row) for row in terms])
         return trust, best_trust((cov[..., None] - totals * totals[:, None]).T)[units]
 
-    def fit(
-        self, trust: float, without: Array | float, sample: Sample
-    ) -> tuple[Linearised, int]:
-        """Return the slope and any first stage at this `trust`, and that count."""
-        values, (true, extra), count = self.trusting(trust, sample).solve()
-        total = corrected(*self._moments, trust)[0, 0]
-        return self.sub.linearised(values, (true + without * extra) / total), count
+    def linearised(self, solution: _Solution, trust: Array | float) -> Linearised:
+        """Return a solution with its error, given the `trust` that each row's term has."""
+        true, extra = solution.terms
+        return self.sub.linearised(solution.values, true + trust * extra)
 
 
 def _rates(sub: Subsample, wrong: Array) -> Linearised:
@@ -130,11 +121,11 @@ def _differential(model: TwoPhase) -> dict[str, ChiSquared]:
 
     The variance is taken under the null, since a Wald test over-rejects with few errors.
     """
-    sub, pair, scores = model.sub, [model.y, model.t], []
+    sub, pair, scores = model.sub, [model.sample.y, model.sample.t], []
     for status in (0, 1):
         kept = sub.truth == status
         with suppress(NotIdentifiedError):  # Too few rows say nothing.
-            part = sub.part(kept, [*model.instruments, *model.controls])
+            part = sub.part(kept, [*model.sample.instruments, *model.reported.controls])
             own = Regressions(part, pair)
             forms = own.forms(pair)
             rests = own.residual(forms)
@@ -152,55 +143,49 @@ def _differential(model: TwoPhase) -> dict[str, ChiSquared]:
     return {}
 
 
-def _fit(
-    y: str,
-    t: str,
-    z: Names | None,
-    read: partial[Subsample],
-    sample: Sample,
-) -> Fit:
-    sub, report = read(sample), sample.binary(t)
+def _fit_two_phase(probability: float | str | None, sample: Sample) -> Fit:
+    sub, report = Subsample(sample, probability, ["within"]), sample.t
     if np.ptp(sub.truth) == 0:
         raise NotIdentifiedError(
             f"{sub.name!r} is {sub.truth[0]:g} in every validated row. Validate both "
             "treated and untreated people, and leave it missing only where it is unknown."
         )
-    instruments = [] if z is None else sample.instruments(z)
-    model = TwoPhase(sub, sample.numeric(y), report, instruments)
+    model = TwoPhase(sub)
     try:
-        trust, without = model.choose()
-        main, count = model.fit(trust, without, sample)
+        trust, without = model.choose(first := model.solve(1))
+        best = model.solve(trust)
     except NotIdentifiedError as error:
         raise NotIdentifiedError(
-            f"After correcting {t!r} by {len(sub.rows):,} validated rows: {error}"
+            f"After correcting {report.name!r} by {len(sub.rows):,} validated rows: {error}"
         ) from None
-
-    def entries(estimate: Linearised, which: slice) -> Linearised:
-        return estimate.through(lambda values: values[..., which])
-
-    wrong = report.at(sub.rows) != sub.truth
-    names, parts = ["beta", "alpha0", "alpha1"], [entries(main, slice(1))]
-    parts.append(_rates(sub, wrong))
+    main, wrong = model.linearised(best, without), report.at(sub.rows) != sub.truth
+    effects, remarks = (
+        {"beta": main.take([0])},
+        [*model.reported.remarks, *best.model.remarks],
+    )
     try:
         with checked_arithmetic():
-            alone, _ = model.fit(0, 0, replace(sample, notes=[]))
+            effects["beta_alone"] = model.linearised(model.solve(0), 0).take([0])
     except NotIdentifiedError:
-        sample.notes.append("The validated rows alone give no estimate.")
-    else:
-        names.insert(1, "beta_alone")
-        parts.insert(1, entries(alone, slice(1)))
-    if sample.population_size is None:
-        sample.notes.append(
+        remarks.append("The validated rows alone give no estimate.")
+    if not sample.is_population:
+        remarks.append(
             f"{len(sub.rows):,} rows are validated, and {wrong.sum():,} of their reports "
             f"are wrong. The other reports get a weight of {trust:.2f}."
         )
-    sample.cautions += sub.doubt_size(wrong)
-    joint = stack(*parts, entries(main, slice(1, None)))
-    stages, tests = [sub.name] * bool(instruments), _differential(model)
-    return Fit(names, joint, stages, count, tests, rates_are_seen=True)
+    return Fit(
+        [*effects, "alpha0", "alpha1"],
+        stack(*effects.values(), _rates(sub, wrong), main.take(slice(1, None))),
+        instrumented=[sub.name] if sample.instruments else [],
+        instruments=len(best.stage.basis),
+        contrast=first.model.contrast(first.stage),
+        tests=_differential(model),
+        remarks=[*remarks, *sub.doubt_size(wrong)],
+        details=sub,
+    )
 
 
-@estimator
+@method("Rows validated at random; any errors", row=21, target="compliers")
 def validated(
     data: Data,
     *,
@@ -273,27 +258,29 @@ def validated(
     if strata and probability is not None:
         raise DataError("Give probability or within, not both: each sets the chances.")
     roles = {"y": y, "t": t, "truth": truth} | ({} if z is None else {"z": z})
-    sample = read_sample(data, roles, may_be_missing=truth, **shared)
-    read = partial(Subsample, truth=truth, probability=probability, within=strata)
-    with checked_arithmetic():
-        columns = [sample.binary(t), sample.numeric(y)]
-        columns += [*([] if z is None else sample.instruments(z)), *sample.controls]
-        # Once for all groups, so that they add no false alarms. A group that cannot be
-        # read is refused below, by name.
-        with suppress(NotIdentifiedError):
-            whole = read(replace(sample, cautions=[]), within=[*sample.by, *strata])
-            sample.cautions += whole.doubt_chances(columns)
-    drawn = "with the given chances"
+    others: dict[str, Any] = {"within": strata} if strata else {}
+    if not isinstance(probability, Real | None):
+        others["probability"] = probability
+    sample = resolve(
+        data, roles, shared, linear_z=True, may_be_missing="truth", others=others
+    )
+    drawn = "at random" if probability is None else "with the given chances"
+    if strata:
+        drawn += f" within {sample.roles['within'].name}"
+    model = "the true treatment is exogenous" if z is None else "a valid instrument"
+    found = finish(
+        sample,
+        partial(_fit_two_phase, probability),
+        f"{'Least squares' if z is None else 'IV'} with validation data",
+        f"{model}; rows were validated {drawn}; any errors",
+    )
     if probability is None:
-        drawn = "at random" + f" within {', '.join(map(str, strata))}" * bool(strata)
-        sample.notes.append(
+        found = found.adding(
             "The chances of validation are estimated, and the standard errors allow for it."
         )
-    model = "the true treatment is exogenous" if z is None else "a valid instrument"
-    return estimate(
-        sample,
-        partial(_fit, y, t, z, read),
-        method=f"{'Least squares' if z is None else 'IV'} with validation data",
-        assumptions=f"{model}; rows were validated {drawn}; any errors",
-        y=y,
-    )
+    # Once for all groups, so that they add no false alarms.
+    with checked_arithmetic():
+        whole = found.details[0]
+        if sample.by:
+            whole = Subsample(sample, probability, ["by", "within"])
+        return estimate(found.adding(*whole.doubt_chances(found.report.df)))

@@ -5,12 +5,11 @@ from itertools import product
 
 import numpy as np
 
+from mislib.core.columns.variables import Factor
 from mislib.core.errors import DataError, NotIdentifiedError, listed, offer_bins
-from mislib.core.estimation import ROUNDING, WEAK_F
 from mislib.core.gmm import ChiSquared
 from mislib.core.sample import Sample
-from mislib.core.types import Array
-from mislib.core.variables import Factor
+from mislib.core.types import ROUNDING, WEAK_F, Array
 from mislib.methods.eigen.kernels import descend
 
 # A condition whose failure is not rejected at this level is in doubt.
@@ -58,9 +57,10 @@ class Evidence:
         )
 
 
-def two_valued(sample: Sample, role: str, name: str, assumption: str) -> Factor:
+def two_valued(sample: Sample, role: str, assumption: str) -> Factor:
     """Read z or v, which this assumption needs to take two values."""
-    factor = sample.factor(name)
+    factor = sample.factor(role)
+    name = factor.name
     if len(factor) == 1:
         raise DataError(
             f"Column {name!r} is constant: it is {factor.label(0)} in every row used. "

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
+from mislib.core.build import estimate
+from mislib.core.columns.variables import positions
 from mislib.core.delta import Linearised, stack
 from mislib.core.errors import DataError, check_count
-from mislib.core.estimation import Fit, estimate
-from mislib.core.leave_out import in_means
+from mislib.core.finish import Finished, finish
+from mislib.core.fit import Fit
+from mislib.core.moments import of_means
 from mislib.core.options import GroupOptions
 from mislib.core.quantiles import quantile_cuts
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block, Data, Seed
-from mislib.core.variables import positions
-from mislib.interface import estimator
 from mislib.methods.eigen.latent import MAX_STARTS, read_columns, state_chances, unmix
 from mislib.methods.eigen.latent_likelihood import Mixture
-from mislib.methods.eigen.latent_table import Columns, read_partition, spell
+from mislib.methods.eigen.latent_table import ModelColumns, read_partition, spell
+from mislib.registry import method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,11 +102,12 @@ class OutcomeDistributions(Estimate):
         ax, table = plots.axes(ax), self.marginals()
         for t, (label, style) in enumerate([("Untreated", "-"), ("Treated", "--")]):
             rows = table.loc[t]
-            (line,) = ax.step(
-                rows.index, rows["estimate"], style, where="post", label=label
+            curves = (
+                rows["estimate"],
+                rows["lower"].clip(0, 1),
+                rows["upper"].clip(0, 1),
             )
-            band = rows.index, rows["lower"].clip(0, 1), rows["upper"].clip(0, 1)
-            ax.fill_between(*band, step="post", color=line.get_color(), alpha=0.2, lw=0)
+            plots.band(ax, rows.index, *curves, label, style, drawstyle="steps-post")
         ax.set(xlabel="Potential outcome", ylabel="Share at or below")
         ax.legend()
         return ax
@@ -148,7 +151,7 @@ def _read_grid(grid: object, y: Array, weights: Array) -> Array:
 
 
 def _marginals(
-    sample: Sample, columns: Columns, grid: Array, joint: Linearised, table: Array
+    sample: Sample, columns: ModelColumns, grid: Array, joint: Linearised, table: Array
 ) -> tuple[Linearised, Array, Array]:
     """Return P(Y_t <= grid), then P(v, u), then P(Y_t <= grid | v, u)."""
     shape, size = table.shape[:3], joint.value.size - 2 * table.size
@@ -174,23 +177,38 @@ def _marginals(
         return weights.reshape(*vector.shape[:-1], 2, -1)
 
     cdfs = joint.through(lambda x: (overall(x) @ below).reshape(*x.shape[:-1], -1))
-    weights, grown = overall(joint.value), in_means(sample)
+    weights = overall(joint.value)
 
     def influence(block: Block, slopes: Array) -> Array:
-        # The error in the weights, and then that in `below`: a row counts at every
-        # point from its own bin up.
+        # The error in `below`: a row counts at every point from its own bin up.
         steps = np.zeros((len(slopes), 2, len(grid) + 1))
         steps[..., -2::-1] = slopes.reshape(-1, 2, len(grid))[..., ::-1].cumsum(axis=-1)
         terms = weights.T @ steps - (slopes @ cdfs.value)[:, None, None]
         cell, bins = places(block)
-        return cdfs.influence(block, slopes) + terms[:, cell, bins] * grown(block)
+        return terms[:, cell, bins]
 
     shares, by_state = factors(joint.value)
     within = np.einsum("zvsut,zvsg->vutg", by_state, below.reshape(*shape, -1))
-    return Linearised(cdfs.value, influence), shares, within
+    # The error in the weights, plus that in `below`.
+    both = stack(cdfs, of_means(sample, cdfs.value, influence))
+    return both.mapped(cdfs.value, np.tile(np.eye(len(cdfs.value)), 2)), shares, within
 
 
-@estimator
+def _read_types(found: Finished, points: Array, values: Array) -> _Types:
+    """Lay out each kind of person's distributions, over the bins that hold any `values`."""
+    pairs = zip(found.shares, found.details, strict=True)
+    shares = np.concatenate([share * kinds.ravel() for share, (kinds, _) in pairs])
+    within = np.concatenate(
+        [own.reshape(-1, 2, len(points)) for _, own in found.details]
+    )
+    filled, first = np.unique(np.searchsorted(points, values), return_index=True)
+    inner = np.sort(within[..., filled[:-1]].clip(0, 1))
+    cdfs = np.pad(inner, [(0, 0), (0, 0), (1, 1)], constant_values=(0, 1))
+    low, high = values[first], values[np.r_[first[1:], len(values)] - 1]
+    return _Types(points, shares, cdfs, low, high)
+
+
+@method("Selection on type alone; rates fixed across v", row=None, z_values=(2, 2))
 def outcome_distributions(
     data: Data,
     *,
@@ -264,45 +282,31 @@ def outcome_distributions(
     [[0.0, 0.2]]
     """
     starts = check_count("starts", starts, 1, MAX_STARTS)
-    sample = read_sample(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, **shared)
-    columns = read_columns(sample, y, t, z, v, u, types)
+    sample = resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
+    columns, notes = read_columns(sample, types)
     bins = read_partition(partition, columns.states)
     outcomes = columns.y.at(positions(sample.rows)).astype(float)
     points = _read_grid(grid, outcomes, sample.shares())
     names = [f"cdf{k}[{y}<={point}]" for k in (0, 1) for point in spell(points)]
-    shares, within = [], []
 
     def fit(group: Sample) -> Fit:
-        base, joint, found = unmix(columns, bins, starts, seed, group)
-        cdfs, kinds, own = _marginals(
-            group, columns, points, joint, found.totals.value[0]
-        )
-        shares.append(kinds.ravel() * (group.total_weight / sample.total_weight))
-        within.append(own.reshape(-1, 2, len(points)))
+        base = unmix(columns, bins, starts, seed, group)
+        cdfs, kinds, own = _marginals(group, columns, points, *base.details)
         both, count = stack(base.estimate, cdfs), base.estimate.value.size
         # The effect, the distributions, and the first stages.
-        kept = np.r_[0, count : both.value.size, len(base.names) : count]
-        chosen = both.mapped(both.value[kept], np.eye(both.value.size)[kept])
-        return Fit(["beta", *names], chosen, base.instrumented, tests=base.tests)
+        kept = both.take(np.r_[0, count : both.value.size, len(base.names) : count])
+        return replace(
+            base, names=["beta", *names], estimate=kept, details=(kinds, own)
+        )
 
-    sample.notes.append(
-        "`effect_bounds` bounds the effects' distribution, with no standard errors."
-    )
-    result = estimate(
+    found = finish(
         sample,
         fit,
-        method=f"Potential outcomes, {len(columns.u)} latent types",
-        assumptions=(
-            "given the true type and v, each potential outcome is independent of the "
-            "true treatment, z and the reports; v does not shift misreporting; the truth "
-            "is the likeliest report; distinct eigenvalues"
-        ),
-        y=y,
+        f"Potential outcomes, {len(columns.u)} latent types",
+        "given the true type and v, each potential outcome is independent of the true "
+        "treatment, z and the reports; v does not shift misreporting; the truth is the "
+        "likeliest report; distinct eigenvalues",
     )
-    values = np.unique(outcomes)
-    filled, first = np.unique(np.searchsorted(points, values), return_index=True)
-    inner = np.sort(np.concatenate(within)[..., filled[:-1]].clip(0, 1))
-    cdfs = np.pad(inner, [(0, 0), (0, 0), (1, 1)], constant_values=(0, 1))
-    low, high = values[first], values[np.r_[first[1:], len(values)] - 1]
-    kinds = _Types(points, np.concatenate(shares), cdfs, low, high)
-    return OutcomeDistributions(**vars(result), _types=kinds)
+    note = "`effect_bounds` bounds the effects' distribution, with no standard errors."
+    kinds = _read_types(found, points, np.unique(outcomes))
+    return estimate(found.adding(*notes, note), OutcomeDistributions, _types=kinds)

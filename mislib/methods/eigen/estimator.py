@@ -1,30 +1,40 @@
 """A covariate that corrects misreporting (Kasahara and Shimotsu 2022, sections 2-3)."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.cells import check_cell_sizes
+from mislib.core.build import estimate
+from mislib.core.cautions import prefixed
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.columns.variables import Factor
 from mislib.core.delta import Linearised, jacobian
 from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.estimation import Fit, estimate, guarded
-from mislib.core.gmm import ChiSquared, whitener
-from mislib.core.moments import cell_sums
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
+from mislib.core.gmm import whitener
+from mislib.core.moments import Features, totals_for_ratios
 from mislib.core.options import GroupOptions
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block, Data
-from mislib.core.variables import Factor
-from mislib.interface import estimator
 from mislib.methods.eigen import assumptions
 from mislib.methods.eigen.assumptions import Labels, twelve_means
 from mislib.methods.eigen.kernels import ALPHA0, BETA
 from mislib.methods.eigen.results import EigenEstimate
-from mislib.methods.eigen.smoothing import Bandwidth, Points, read_points, smoother
+from mislib.methods.eigen.smoothing import (
+    Bandwidth,
+    Points,
+    Smoother,
+    read_points,
+    smoother,
+)
 from mislib.methods.eigen.solve import Model, Solution, solve, subscript
+from mislib.registry import method
 
 # The effects come first in a result, then the intercepts.
 _ORDER = [BETA, BETA + 1, 0, 1, *range(ALPHA0, 12)]
@@ -61,99 +71,125 @@ def _require_people(totals: Array, labels: Labels) -> None:
         )
 
 
-@dataclass
-class _Problem:
-    """One call's options. It gathers the diagnostics of each group that it fits."""
+def _read_cells(sample: Sample) -> tuple[Factor, Labels]:
+    """Return the four cells of z and v."""
+    z = assumptions.two_valued(sample, "z", "1(c)")
+    v = assumptions.two_valued(sample, "v", "1(e)")
+    values = [(factor.label(0), factor.label(1)) for factor in (z, v)]
+    pairs = [", ".join(pair) for pair in product(*values)]
+    cells = Factor(f"{z.name}, {v.name}", 2 * z.codes + v.codes, pairs)
+    return cells, Labels(z.name, v.name, *values)
 
-    y: str
-    t: str
-    z: str
-    v: str
-    model: Model
-    constrain: bool
-    points: pd.DataFrame | None
-    bandwidth: Bandwidth
-    diagnostics: list[dict[str, object]] = field(default_factory=list)
 
-    def fit(self, sample: Sample) -> Fit:
-        outcome, treatment = sample.numeric(self.y), sample.binary(self.t)
-        z = assumptions.two_valued(sample, "z", self.z, "1(c)")
-        v = assumptions.two_valued(sample, "v", self.v, "1(e)")
-        pairs = pd.MultiIndex.from_product([z.labels, v.labels])
-        cells = Factor(f"{z.name}, {v.name}", 2 * z.codes + v.codes, pairs)
-        values = [(factor.label(0), factor.label(1)) for factor in (z, v)]
-        labels = Labels(z.name, v.name, *values)
-        low, high = outcome.extent(sample.rows)
-        origin, scale = outcome.typical(sample.rows), high - low
-        kernel = None
-        if self.points is not None:
-            kernel = smoother(sample, self.points, self.bandwidth)
+def _features(
+    sample: Sample, origin: float, scale: float, kernel: Smoother | None
+) -> Features:
+    """Return 1, y, t and y * t, times each point's kernel weight if there are points."""
 
-        def features(block: Block) -> Array:
-            t = treatment.at(block)
-            rows = np.empty((4, len(t)))
-            rows[0], rows[1], rows[2] = 1, outcome.at(block), t
-            rows[1] -= origin
-            rows[1] *= 1 / scale
-            np.multiply(rows[1], t, out=rows[3])
-            if kernel is None:
-                return rows
-            return (kernel.weights(block)[:, None] * rows).reshape(-1, len(t))
+    def features(block: Block) -> Array:
+        t = sample.t.at(block)
+        rows = np.empty((4, len(t)))
+        rows[0], rows[1], rows[2] = 1, sample.y.at(block), t
+        rows[1] -= origin
+        rows[1] *= 1 / scale
+        np.multiply(rows[1], t, out=rows[3])
+        if kernel is None:
+            return rows
+        return (kernel.weights(block)[:, None] * rows).reshape(-1, len(t))
 
-        sums = cell_sums(sample, cells, features)
-        places = np.arange(sums.value.size).reshape(4, -1, 4)
-        # Of parameters held equal, and so named alike, one is kept.
-        every = self.model.names(labels)
-        kept = {
-            name: k
-            for k, name in enumerate([("beta", ""), *(every[j] for j in _ORDER)])
-        }
-        rows = list(kept.values())
-        units = np.repeat([scale, 1], [5, 8])[rows]
-        shifts = np.repeat([0, origin, 0], [3, 2, 8])[rows]
+    return features
 
-        names: list[str] = []
-        tests: dict[str, ChiSquared] = {}
-        params, slopes = [], []
-        for k, point in enumerate([""] if self.points is None else self.points.index):
-            select = np.eye(sums.value.size)[places[:, k].ravel()]
-            totals = sums.mapped(
-                (select @ sums.value.ravel()).reshape(2, 2, 2, 2), select
-            )
-            where = f"Near {point}: " if point else ""
-            try:
-                _require_people(totals.value, labels)
-                near = sample if kernel is None else kernel.window(sample, k)
-                check_cell_sizes(near, cells, weighting=True)
-                solution = self._solve(near, totals, labels)
-            except NotIdentifiedError as error:
-                cure = " A larger bandwidth uses more rows." if point else ""
-                raise NotIdentifiedError(f"{where}{error}{cure}") from None
-            sample.cautions += [where + caution for caution in solution.cautions]
-            for name, test in solution.tests.items():
-                null = f"{test.null} at {point}" if point else test.null
-                tests[subscript(name, point)] = replace(test, null=null)
-            value, derivative = linearise(totals.value, solution)
-            names += [subscript(*name, point) for name in kept]
-            params.append(shifts + units * value[rows])
-            slopes.append(units[:, None] * derivative[rows] @ select)
-        joint = sums.mapped(np.concatenate(params), np.vstack(slopes))
-        return Fit(names, joint, tests=tests)
 
-    def _solve(self, sample: Sample, totals: Linearised, labels: Labels) -> Solution:
-        Q = totals.value / totals.value[..., :1, :1]
-        white = whitener(sample, totals.through(_means))
-        solution = solve(Q, white, self.model, self.constrain, labels)
-        pair = assumptions.eigenvalues(Q, self.model.same_rates)
-        self.diagnostics.append(
-            {
-                "eigenvalue1": pair[0],
-                "eigenvalue2": pair[1],
-                "gap": assumptions.gap(pair),
-                "constrained": solution.constrained,
-            }
-        )
-        return solution
+def _diagnostics(totals: Array, solution: Solution, model: Model) -> dict[str, object]:
+    pair = assumptions.eigenvalues(totals / totals[..., :1, :1], model.same_rates)
+    found = {
+        "eigenvalue1": pair[0],
+        "eigenvalue2": pair[1],
+        "gap": assumptions.gap(pair),
+    }
+    return found | {"constrained": solution.constrained}
+
+
+def _solve_point(
+    sample: Sample,
+    totals: Linearised,
+    cells: Factor,
+    labels: Labels,
+    model: Model,
+    constrain: bool,
+) -> Solution:
+    """Solve for the twelve parameters, from the rows near one point and their totals."""
+    check_cell_sizes(sample, cells, weighting=True)
+    white = whitener(sample, totals.through(_means))
+    return solve(
+        totals.value / totals.value[..., :1, :1], white, model, constrain, labels
+    )
+
+
+def _named(
+    parameters: list[tuple[str, str]], points: list[str], estimate: Linearised
+) -> Fit:
+    """Name each (parameter, cell) at each point, and say which are effects, means or rates."""
+
+    def every(stem: str) -> list[str]:
+        return [
+            subscript(*one, at) for at in points for one in parameters if one[0] == stem
+        ]
+
+    names = [subscript(*one, at) for at in points for one in parameters]
+    rates = list(zip(every("alpha0"), every("alpha1"), strict=True))
+    return Fit(
+        names, estimate, effects=every("beta"), means=every("intercept"), rates=rates
+    )
+
+
+def _fit_eigen(
+    model: Model,
+    constrain: bool,
+    at: pd.DataFrame | None,
+    bandwidth: Bandwidth,
+    sample: Sample,
+) -> Fit:
+    (low, high), origin = sample.y.extent(sample.rows), sample.y.typical(sample.rows)
+    cells, labels = _read_cells(sample)
+    kernel, remarks = (None, []) if at is None else smoother(sample, at, bandwidth)
+    sums = totals_for_ratios(
+        sample, cells, _features(sample, origin, high - low, kernel)
+    )
+    # Of parameters held equal, and so named alike, one is kept.
+    every = model.names(labels)
+    kept = {
+        name: k for k, name in enumerate([("beta", ""), *(every[j] for j in _ORDER)])
+    }
+    rows, points = list(kept.values()), [""] if at is None else list(at.index)
+    units = np.repeat([high - low, 1], [5, 8])[rows]
+    shifts = np.repeat([0, origin, 0], [3, 2, 8])[rows]
+
+    params, slopes, diagnostics, tests = [], [], [], {}
+    places = np.arange(sums.value.size).reshape(4, -1, 4)
+    for k, point in enumerate(points):
+        select = np.eye(sums.value.size)[places[:, k].ravel()]
+        totals = sums.mapped((select @ sums.value.ravel()).reshape(2, 2, 2, 2), select)
+        where = f"Near {point}: " if point else ""
+        try:
+            _require_people(totals.value, labels)
+            near = sample if kernel is None else kernel.window(sample, k)
+            solution = _solve_point(near, totals, cells, labels, model, constrain)
+        except NotIdentifiedError as error:
+            cure = " A larger bandwidth uses more rows." if point else ""
+            raise NotIdentifiedError(f"{where}{error}{cure}") from None
+        remarks += prefixed(where, solution.cautions)
+        for name, test in solution.tests.items():
+            null = f"{test.null} at {point}" if point else test.null
+            tests[subscript(name, point)] = replace(test, null=null)
+        value, derivative = linearise(totals.value, solution)
+        params.append(shifts + units * value[rows])
+        slopes.append(units[:, None] * derivative[rows] @ select)
+        diagnostics.append(_diagnostics(totals.value, solution, model))
+    fit = _named(
+        list(kept), points, sums.mapped(np.concatenate(params), np.vstack(slopes))
+    )
+    return replace(fit, tests=tests, remarks=remarks, details=diagnostics)
 
 
 def _describe(model: Model, z: str, v: str) -> str:
@@ -163,13 +199,14 @@ def _describe(model: Model, z: str, v: str) -> str:
         f"{z!r} moves the outcome only through it",
         f"non-differential error rates that do not depend on {fixed}",
     ]
-    parts += [f"{v!r} does not move the true treatment"] * model.same_first_stage
-    return "; ".join(
-        parts + [f"one effect at both values of {v!r}"] * model.same_effect
-    )
+    if model.same_first_stage:
+        parts.append(f"{v!r} does not move the true treatment")
+    if model.same_effect:
+        parts.append(f"one effect at both values of {v!r}")
+    return "; ".join(parts)
 
 
-@estimator
+@method("Exogenous treatment; rates fixed across v", row=14, z_values=(2, 2))
 def eigen_decomposition(
     data: Data,
     *,
@@ -274,20 +311,16 @@ def eigen_decomposition(
     model = Model(bool(same_effect), bool(same_rates) or second, second)
     points = read_points(at, bandwidth)
     roles = {"y": y, "t": t, "z": z, "v": v}
-    roles |= {f"at[{x!r}]": x for x in ([] if points is None else points)}
-    sample = read_sample(data, roles, **shared)
-    problem = _Problem(y, t, z, v, model, constrain, points, bandwidth)
-    found = estimate(
-        sample,
-        guarded(problem.fit, y, 1),
-        method=f"Eigen-decomposition (Proposition {proposition})",
-        assumptions=_describe(model, z, v),
-        y=y,
+    roles |= {f"at[{x!r}]": x for x in ([] if at is None else at)}
+    found = finish(
+        sample := resolve(data, roles, shared),
+        partial(_fit_eigen, model, constrain, points, bandwidth),
+        f"Eigen-decomposition (Proposition {proposition})",
+        _describe(model, z, v),
+        degree=1,
     )
-    parts = [] if points is None else [points.index]
-    if found.groups is not None:
-        groups = found.groups.index.unique(0)
-        parts.insert(0, [f"{groups.name}={label}" for label in groups])
+    parts = [[f"{sample.by}={label}" for label in found.groups]] if sample.by else []
+    parts += [] if points is None else [points.index]
     index = [", ".join(labels) or "all" for labels in product(*parts)]
-    diagnostics = pd.DataFrame(problem.diagnostics, index)
-    return EigenEstimate(**vars(found), diagnostics=diagnostics, points=points)
+    diagnostics = pd.DataFrame([row for rows in found.details for row in rows], index)
+    return estimate(found, EigenEstimate, diagnostics=diagnostics, points=points)

@@ -1,28 +1,31 @@
 """Effects that differ between hidden types (Kasahara and Shimotsu 2022, section 4)."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Unpack
 
 import numpy as np
 
+from mislib.core.build import estimate
+from mislib.core.cautions import Remark
+from mislib.core.columns.population import generator
 from mislib.core.delta import Linearised
 from mislib.core.errors import NotIdentifiedError, check_count
-from mislib.core.estimation import ROUNDING, Fit, estimate
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
 from mislib.core.gmm import ChiSquared
 from mislib.core.options import GroupOptions
-from mislib.core.population import generator
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Seed
-from mislib.interface import estimator
+from mislib.core.types import ROUNDING, Array, Data, Seed
 from mislib.methods.eigen import latent_checks as checks
 from mislib.methods.eigen.assumptions import two_valued
 from mislib.methods.eigen.latent_likelihood import Mixture, Tangent, sensitivity
 from mislib.methods.eigen.latent_search import conditional, eigen_solution, peaks
 from mislib.methods.eigen.latent_table import (
-    Columns,
+    ModelColumns,
     Tabulation,
     each,
     read_partition,
@@ -30,6 +33,7 @@ from mislib.methods.eigen.latent_table import (
     spell,
     tabulate,
 )
+from mislib.registry import method
 
 MAX_STARTS = 10_000
 AVERAGES = ("late", "ate", "tt", "tut")
@@ -81,7 +85,7 @@ def averages(people: Array, effects: Array) -> tuple[Array, Array]:
 
 
 def _parameters(found: Tabulation, size: int, joint: Array) -> Array:
-    """Map the mixture and the totals to the parameters in `_names`, and first stages."""
+    """Map the mixture and the totals to the parameters in `_named`, and first stages."""
     counts, sums = found.totals.value
     centres = sums.sum(axis=(0, 2)) / counts.sum(axis=(0, 2)).clip(1e-300)
     lead = joint.shape[:-1]
@@ -107,31 +111,41 @@ def _parameters(found: Tabulation, size: int, joint: Array) -> Array:
     return np.concatenate([part.reshape(*lead, -1) for part in parts], axis=-1)
 
 
-def _names(columns: Columns, cuts: list[Array]) -> list[str]:
+def _named(columns: ModelColumns, cuts: list[Array], estimate: Linearised) -> Fit:
+    """Name the `_parameters`, and say which are effects and which mean outcomes."""
     zs, vs, us = each(columns.z), each(columns.v), each(columns.u)
     states = [columns.state(k) for k in range(columns.states)]
-    return [
-        "beta",
-        *(f"{n}[{u}, {v}]" for n, v, u in product(("beta", "intercept"), vs, us)),
-        *(name + at for name in AVERAGES for at in ("", *(f"[{v}]" for v in vs))),
+    kinds = [f"{u}, {v}" for v, u in product(vs, us)]
+    own, means = (
+        [f"{name}[{kind}]" for kind in kinds] for name in ("beta", "intercept")
+    )
+    averaged = [name + at for name in AVERAGES for at in ("", *(f"[{v}]" for v in vs))]
+    chances = [
         *(f"share[{k} | {z}, {v}]" for z, v, k in product(zs, vs, states)),
         *(f"report[{s} | {k}, {z}]" for z, k, s in product(zs, states, states)),
         *(
             f"cdf[{columns.y.name}<={cut} | {k}, {v}]"
-            for v, own in zip(vs, cuts, strict=True)
-            for k, cut in product(states, spell(own))
+            for v, points in zip(vs, cuts, strict=True)
+            for k, cut in product(states, spell(points))
         ),
     ]
+    return Fit(
+        ["beta", *own, *means, *averaged, *chances],
+        estimate,
+        instrumented=[f"true {columns.t.name} at {kind}" for kind in kinds],
+        effects=["beta", *own, *averaged],
+        means=means,
+    )
 
 
 def _overidentification(
     sample: Sample, table: Array, given: Linearised, mixture: Mixture
-) -> dict[str, ChiSquared]:
+) -> tuple[dict[str, ChiSquared], list[Remark]]:
     """Test the part of the table's misfit that no change in the mixture could remove."""
     states, filled = table.shape[2], np.count_nonzero(table.sum(axis=(0, 2)))
     spare = states * (int(filled) - 2 * states)
     if not spare or sample.nobs < _LEAST_EACH * table.size:
-        return {}
+        return {}, []
     fitted = mixture.table()
     weights = 1 / np.sqrt(fitted.ravel() + ROUNDING)
     # Neither the sums to one nor the empty bins are restrictions.
@@ -144,10 +158,10 @@ def _overidentification(
     slopes = np.zeros((spare, table.size))
     slopes[:, used] = np.linalg.svd(absorbed[used])[0][:, -spare:].T * weights[used]
     misfit = given.mapped(slopes @ (given.value - fitted).ravel(), slopes)
-    test = checks.zero_test(
+    test, notes = checks.zero_test(
         sample, misfit, "over-identifying restrictions", _LEAST_EACH
     )
-    return {} if test is None else {"overidentification": test}
+    return ({} if test is None else {"overidentification": test}), notes
 
 
 def _conditional_slopes(table: Array) -> Array:
@@ -160,20 +174,24 @@ def _conditional_slopes(table: Array) -> Array:
 
 
 def unmix(
-    columns: Columns, partition: int | Array, starts: int, seed: Seed, sample: Sample
-) -> tuple[Fit, Linearised, Tabulation]:
-    """Return the fit, the mixture followed by the table's totals, and the table."""
+    columns: ModelColumns,
+    partition: int | Array,
+    starts: int,
+    seed: Seed,
+    sample: Sample,
+) -> Fit:
+    """Fit the model. The details are the mixture followed by its totals, and the table."""
     found = tabulate(sample, columns, partition)
     totals, table = found.totals, found.totals.value[0]
     to_given = _conditional_slopes(table)
     given = totals.mapped(conditional(table), to_given)
-    checks.require_relevance(sample, columns, given)
+    remarks = checks.require_relevance(sample, columns, given)
     checks.require_rank(columns, table)
     eigenvalues, solution = eigen_solution(table)
-    checks.check_eigenvalues(sample, eigenvalues)
+    remarks += checks.check_eigenvalues(eigenvalues)
 
     tops = peaks(table, solution, starts, generator(seed))
-    checks.check_peaks(sample, tops)
+    remarks += checks.check_peaks(sample, tops)
     mixture = tops[0].mixture
     slopes = sensitivity(table, mixture)
     by_type = mixture.shares.reshape(2, 2, -1, 2).sum(axis=-1)
@@ -184,9 +202,9 @@ def unmix(
             f"{checks.FEWER}"
         )
     fitted = given.mapped(mixture.vector(), slopes)
-    checks.check_solution(sample, columns, mixture)
-    checks.check_signal(sample, columns, fitted)
-    checks.check_gap(sample, columns, fitted)
+    remarks += checks.check_solution(sample, columns, mixture)
+    remarks += checks.check_signal(sample, columns, fitted)
+    remarks.append(checks.check_gap(sample, columns, fitted))
 
     # One map from the totals, where `stack` would pass over the rows twice.
     joint = totals.mapped(
@@ -194,33 +212,20 @@ def unmix(
         np.vstack([slopes @ to_given, np.eye(totals.value.size)]),
     )
     solve = partial(_parameters, found, fitted.value.size)
-    stages = [
-        f"true {columns.t.name} at {u}, {v}"
-        for v, u in product(each(columns.v), each(columns.u))
-    ]
-    fit = Fit(
-        _names(columns, found.cuts),
-        joint.through(solve),
-        stages,
-        tests=_overidentification(sample, table, given, mixture),
-    )
-    return fit, joint, found
+    tests, notes = _overidentification(sample, table, given, mixture)
+    fit = _named(columns, found.cuts, joint.through(solve))
+    return replace(fit, tests=tests, remarks=remarks + notes, details=(joint, table))
 
 
-def read_columns(
-    sample: Sample, y: str, t: str, z: str, v: str, u: str, types: int | None
-) -> Columns:
+def read_columns(sample: Sample, types: int | None) -> tuple[ModelColumns, list[str]]:
     """Read the columns once for all groups, so that a label means the same in each."""
-    return Columns(
-        sample.numeric(y),
-        sample.binary(t),
-        two_valued(sample, "z", z, "5"),
-        two_valued(sample, "v", v, "5"),
-        read_proxy(sample, u, types),
-    )
+    y, t = sample.y, sample.t
+    z, v = two_valued(sample, "z", "5"), two_valued(sample, "v", "5")
+    u, notes = read_proxy(sample, types)
+    return ModelColumns(y, t, z, v, u), notes
 
 
-@estimator
+@method("Selection on type alone; rates fixed across v", row=15, z_values=(2, 2))
 def latent_types(
     data: Data,
     *,
@@ -316,23 +321,21 @@ def latent_types(
     [1.5, 1.0, 2.0]
     """
     starts = check_count("starts", starts, 1, MAX_STARTS)
-    roles = {"y": y, "t": t, "z": z, "v": v, "u": u}
-    sample = read_sample(data, roles, **shared)
-    columns = read_columns(sample, y, t, z, v, u, types)
+    sample = resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
+    columns, notes = read_columns(sample, types)
     if sample.by:
-        sample.notes.append(
+        notes.append(
             "`late`, `tt` and `tut` weight each group by its size, and not by its "
             "compliers, treated or untreated."
         )
-    bins = read_partition(partition, columns.states)
-    return estimate(
+    found = finish(
         sample,
-        lambda group: unmix(columns, bins, starts, seed, group)[0],
-        method=f"Kasahara-Shimotsu, {len(columns.u)} latent types",
-        assumptions=(
-            "given the true type, the true treatment and v, the outcome is independent "
-            "of z and the reports, so there is no selection on the error; v does not "
-            "shift misreporting; the truth is the likeliest report; distinct eigenvalues"
+        partial(
+            unmix, columns, read_partition(partition, columns.states), starts, seed
         ),
-        y=y,
+        f"Kasahara-Shimotsu, {len(columns.u)} latent types",
+        "given the true type, the true treatment and v, the outcome is independent of z "
+        "and the reports, so there is no selection on the error; v does not shift "
+        "misreporting; the truth is the likeliest report; distinct eigenvalues",
     )
+    return estimate(found.adding(*notes))

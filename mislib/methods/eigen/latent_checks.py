@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from mislib.core.contradictions import faint
+from mislib.core.cautions import Caution, Remark
+from mislib.core.checks.leverage import independent_units
+from mislib.core.checks.rates import faint
+from mislib.core.covariance import covariance
 from mislib.core.delta import Linearised
 from mislib.core.errors import NotIdentifiedError
-from mislib.core.estimation import ROUNDING, WEAK_F
 from mislib.core.gmm import ChiSquared, wald_test
 from mislib.core.sample import Sample
-from mislib.core.types import Array
-from mislib.core.variance import covariance
+from mislib.core.types import ROUNDING, WEAK_F, Array
 from mislib.methods.eigen.latent_likelihood import Mixture
 from mislib.methods.eigen.latent_search import Peak, conditional
-from mislib.methods.eigen.latent_table import Columns, each
+from mislib.methods.eigen.latent_table import ModelColumns, each
 
 FEWER = "Try fewer types, or mislib.eigen_decomposition, which has only one."
 # The 95% point of chi-squared with one degree of freedom.
@@ -21,21 +22,21 @@ _CLOSE_RIVAL = 3.84
 
 def zero_test(
     sample: Sample, gaps: Linearised, null: str, clusters_each: int = 5
-) -> ChiSquared | None:
-    """Return a Wald test, unless the clusters are too few to weight its conditions."""
-    needed = clusters_each * gaps.value.size
-    if not sample.variance.is_by_row and min(sample.units, sample.df + 1) < needed:
-        sample.notes.append(f"There are too few clusters to test this: {null}.")
-        return None
-    return wald_test(sample, gaps, null)
+) -> tuple[ChiSquared | None, list[Remark]]:
+    """Return a Wald test, or a note that the clusters are too few to weight it."""
+    if independent_units(sample) < clusters_each * gaps.value.size:
+        return None, [f"There are too few clusters to test this: {null}."]
+    return wald_test(sample, gaps, null), []
 
 
-def require_relevance(sample: Sample, columns: Columns, given: Linearised) -> None:
+def require_relevance(
+    sample: Sample, columns: ModelColumns, given: Linearised
+) -> list[Remark]:
     """Refuse a v that does not move the reports, or a z that does not move the outcome.
 
     Under the model, each can do so only through the true state.
     """
-    shape = given.value.shape
+    shape, notes = given.value.shape, []
     cells = np.eye(given.value.size).reshape(*shape, -1)
     by_v = np.diff(cells.sum(axis=3), axis=1)[:, 0, :-1]
     filled = given.value.sum(axis=(0, 2)) > 0
@@ -49,18 +50,21 @@ def require_relevance(sample: Sample, columns: Columns, given: Linearised) -> No
         gaps = given.mapped(slopes @ given.value.ravel(), slopes)
         null, evidence = f"{name!r} does not shift the distribution of {moved}", ""
         if np.abs(gaps.value).max() > ROUNDING:
-            if sample.population_size is not None:
+            if sample.is_population:
                 continue
-            if (test := zero_test(sample, gaps, null)) is None or test.pvalue < 0.05:
+            test, untested = zero_test(sample, gaps, null)
+            notes += untested
+            if test is None or test.pvalue < 0.05:
                 continue
             evidence = f" by more than chance (p = {test.pvalue:.2f})"
         raise NotIdentifiedError(
             f"Assumption 5 needs {name!r} to be relevant for the true type or treatment, "
             f"but {null}{evidence}. Choose another column, or use more data."
         )
+    return notes
 
 
-def require_rank(columns: Columns, table: Array) -> None:
+def require_rank(columns: ModelColumns, table: Array) -> None:
     """Refuse a (z, v) cell whose table cannot come from K distinguishable states."""
     values = np.linalg.svd(conditional(table), compute_uv=False)
     for z, v in np.argwhere(values[..., -1] < ROUNDING * values[..., 0]):
@@ -73,7 +77,7 @@ def require_rank(columns: Columns, table: Array) -> None:
         )
 
 
-def check_eigenvalues(sample: Sample, values: Array) -> None:
+def check_eigenvalues(values: Array) -> list[Remark]:
     """Refuse equal eigenvalues, and say so if they are complex."""
     first, second = values[np.array(np.triu_indices(len(values), 1))]
     shown = ", ".join(f"{x if x.imag else x.real:.3g}" for x in values)
@@ -82,55 +86,63 @@ def check_eigenvalues(sample: Sample, values: Array) -> None:
             f"Assumption 5 needs distinct eigenvalues, but they are {shown}. The "
             "instrument and the covariate must move each state's share differently."
         )
-    sample.notes.append(f"The eigenvalues, before any constraint, are {shown}.")
-    if np.iscomplex(values).any():
-        sample.cautions.append(
-            "The eigenvalues are complex, so the eigen solution does not exist in this "
-            "sample and the constrained fit began elsewhere. Sampling error does this "
-            "when Assumption 5 nearly fails; so does a wrong model."
-        )
+    note = f"The eigenvalues, before any constraint, are {shown}."
+    if not np.iscomplex(values).any():
+        return [note]
+    text = (
+        "The eigenvalues are complex, so the eigen solution does not exist in this "
+        "sample and the constrained fit began elsewhere. Sampling error does this "
+        "when Assumption 5 nearly fails; so does a wrong model."
+    )
+    return [note, Caution("weak identification", text)]
 
 
-def check_peaks(sample: Sample, found: list[Peak]) -> None:
+def check_peaks(sample: Sample, found: list[Peak]) -> list[Caution]:
     """Refuse a search that did not end, and caution about a rival peak."""
     if not found[0].converged:
         raise NotIdentifiedError(
             "The likelihood has no clear maximum in this sample, as happens when "
             f"Assumption 5 or 6 nearly fails. {FEWER}"
         )
-    if found[1:]:
-        gap = sample.nobs * (found[1].deviance - found[0].deviance)
-        if gap < _CLOSE_RIVAL:
-            sample.cautions.append(
-                f"The likelihood has a second peak, only {gap / 2:.2g} lower in logs. The "
-                "standard errors ignore it. Raise `starts` to look for others."
-            )
+    gap = sample.nobs * (found[1].deviance - found[0].deviance) if found[1:] else np.inf
+    text = (
+        f"The likelihood has a second peak, only {gap / 2:.2g} lower in logs. The "
+        "standard errors ignore it. Raise `starts` to look for others."
+    )
+    return [Caution("numerical trouble", text)] if gap < _CLOSE_RIVAL else []
 
 
-def check_solution(sample: Sample, columns: Columns, mixture: Mixture) -> None:
+def check_solution(
+    sample: Sample, columns: ModelColumns, mixture: Mixture
+) -> list[Caution]:
     """Caution about doubtful names for the states, and probabilities on a bound."""
     shares, report, outcome = mixture
-    right = np.eye(columns.states, dtype=bool)
+    right, cautions = np.eye(columns.states, dtype=bool), []
     outvoted = np.where(right, 0, report).max(axis=-1) >= report[:, right] - ROUNDING
     for z, k in np.argwhere(outvoted)[:1]:
-        sample.cautions.append(
+        text = (
             f"Assumption 4(e) fails in the fit: where {each(columns.z)[z]}, the truth is "
             f"not the likeliest report of the state {columns.state(k)}. The states may "
             "be misnamed, and then so are all the effects."
         )
-    if sample.population_size is not None:
-        return
+        cautions.append(Caution("contradicted model", text))
+    if sample.is_population:
+        return cautions
     # A bin that is empty at one v has no probabilities to estimate.
     bins = outcome.swapaxes(1, 2)[outcome.sum(axis=1) > ROUNDING]
     if zeros := sum(int((part < ROUNDING).sum()) for part in (shares, report, bins)):
-        sample.cautions.append(
+        text = (
             f"The fit puts {zeros} of its probabilities at zero. Such bounds steady the "
             "estimates, but bias them and make them non-normal. The standard errors "
             "ignore the bounds, so they usually exceed the estimates' spread."
         )
+        cautions.append(Caution("numerical trouble", text))
+    return cautions
 
 
-def check_signal(sample: Sample, columns: Columns, fitted: Linearised) -> None:
+def check_signal(
+    sample: Sample, columns: ModelColumns, fitted: Linearised
+) -> list[Caution]:
     """Caution if, for some type and value of z, the report of t is almost noise."""
 
     def signals(vector: Array) -> Array:
@@ -140,10 +152,10 @@ def check_signal(sample: Sample, columns: Columns, fitted: Linearised) -> None:
     found = fitted.through(signals)
     k = found.value.argmin()
     error = np.sqrt(covariance(sample, found)[k, k].clip(0))
-    sample.cautions += faint(found.value[k], error)
+    return faint(found.value[k], error)
 
 
-def check_gap(sample: Sample, columns: Columns, fitted: Linearised) -> None:
+def check_gap(sample: Sample, columns: ModelColumns, fitted: Linearised) -> Remark:
     """Caution if some two eigenvalues are within about three standard errors."""
     first, second = np.triu_indices(columns.states, 1)
 
@@ -164,9 +176,7 @@ def check_gap(sample: Sample, columns: Columns, fitted: Linearised) -> None:
         f"({columns.state(second[pair])}) are the hardest to tell apart, at "
         f"{np.sqrt(ratios[pair]):.1f} standard errors."
     )
-    if ratios[pair] < WEAK_F:
-        sample.cautions.append(
-            f"{text} Assumption 5 may nearly fail, and then normal intervals mislead."
-        )
-    else:
-        sample.notes.append(text)
+    if ratios[pair] >= WEAK_F:
+        return text
+    harm = "Assumption 5 may nearly fail, and then normal intervals mislead."
+    return Caution("weak identification", f"{text} {harm}")

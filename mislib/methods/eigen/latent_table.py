@@ -4,31 +4,30 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
-import pandas as pd
 
+from mislib.core.columns.table import is_categorical
+from mislib.core.columns.variables import Factor, Variable, positions
 from mislib.core.delta import Linearised
 from mislib.core.errors import DataError, NotIdentifiedError, check_count, listed
 from mislib.core.kernels import kernel
-from mislib.core.leave_out import in_means
-from mislib.core.moments import cell_totals
+from mislib.core.moments import cell_totals, of_means
 from mislib.core.quantiles import quantile_cuts
 from mislib.core.sample import Sample
-from mislib.core.table import is_categorical
 from mislib.core.types import Array, Block
-from mislib.core.variables import Factor, Variable, positions
 
 MAX_TYPES = 5
 MAX_BINS = 40
 
 
-def read_proxy(sample: Sample, u: str, types: int | None) -> Factor:
+def read_proxy(sample: Sample, types: int | None) -> tuple[Factor, list[str]]:
     """Read the proxy as one label for each type, cutting it into bins if need be.
 
     The cuts are the same for everyone. Cuts that moved with v would break 4(d).
     """
     if types is not None:
         types = check_count("types", types, 2, MAX_TYPES)
-    proxy = sample.factor(u)
+    proxy = sample.factor("u")
+    u = proxy.name
     if len(proxy) < (types or 2):
         raise NotIdentifiedError(
             f"Assumption 4(e) needs a value of the proxy for each of {types or 2} types, "
@@ -36,21 +35,19 @@ def read_proxy(sample: Sample, u: str, types: int | None) -> Factor:
         )
     if types in (None, len(proxy)):
         cure = "Give `types`, to cut it into that many bins."
-        return proxy.at_most(MAX_TYPES, "the number of types", cure)
-    if is_categorical(sample.table.column(u)):
+        return proxy.at_most(MAX_TYPES, "the number of types", cure), []
+    if is_categorical(sample.column("u")):
         raise DataError(
             f"{u!r} holds {len(proxy)} labels, which cannot be cut into {types} bins. "
             "Merge some of them."
         )
     rows = positions(sample.rows)
-    values = sample.numeric(u).at(rows).astype(float)
+    values = sample.numeric("u").at(rows).astype(float)
     cuts = quantile_cuts(values, types or 2, sample.shares(), balanced=True)
-    codes = np.zeros(len(sample.table), np.uint8)
+    codes = np.zeros(sample.size, np.uint8)
     codes[rows] = np.searchsorted(cuts, values)
-    sample.notes.append(
-        f"{u!r} is cut into bins numbered from 0, which end at {', '.join(spell(cuts))}."
-    )
-    return Factor(u, codes, pd.RangeIndex(len(cuts) + 1))
+    note = f"{u!r} is cut into bins numbered from 0, which end at {', '.join(spell(cuts))}."
+    return Factor(u, codes, range(len(cuts) + 1)), [note]
 
 
 def read_partition(partition: object, states: int) -> int | Array:
@@ -88,7 +85,7 @@ def spell(cuts: Array) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Columns:
+class ModelColumns:
     """The model's columns. The state (u, t) has the number ``2 * u + t``."""
 
     y: Variable
@@ -136,7 +133,7 @@ def _lines(intercepts: Array, slopes: Array, codes: Array, y: Array) -> Array:
     return values
 
 
-def _require_cells(columns: Columns, z: Array, v: Array) -> None:
+def _require_cells(columns: ModelColumns, z: Array, v: Array) -> None:
     counts = np.bincount(2 * z + v, minlength=4).reshape(2, 2)
     for at_z, at_v in np.argwhere(counts == 0):
         raise NotIdentifiedError(
@@ -145,7 +142,9 @@ def _require_cells(columns: Columns, z: Array, v: Array) -> None:
         )
 
 
-def tabulate(sample: Sample, columns: Columns, partition: int | Array) -> Tabulation:
+def tabulate(
+    sample: Sample, columns: ModelColumns, partition: int | Array
+) -> Tabulation:
     """Bin the outcome within each value of v, and add up each cell."""
     rows, weights, states = positions(sample.rows), sample.shares(), columns.states
     y = columns.y.at(rows).astype(float)
@@ -167,9 +166,9 @@ def tabulate(sample: Sample, columns: Columns, partition: int | Array) -> Tabula
             )
     shape = (2, 2, states, max(map(len, cuts)) + 1)
     s = 2 * u + columns.t.at(rows).astype(int)
-    codes = np.zeros(len(sample.table), np.uint16)
+    codes = np.zeros(sample.size, np.uint16)
     codes[rows] = np.ravel_multi_index((z, v, s, j), shape)
-    cells = Factor("cell", codes, pd.RangeIndex(int(np.prod(shape))))
+    cells = Factor("cell", codes, range(np.prod(shape)))
     origin = float(weights @ y)
     scale = float(weights @ np.abs(y - origin))
 
@@ -177,15 +176,12 @@ def tabulate(sample: Sample, columns: Columns, partition: int | Array) -> Tabula
         outcome = (columns.y.at(block).astype(float) - origin) / scale
         return np.stack([np.ones_like(outcome), outcome])
 
-    totals, grown = cell_totals(sample, cells, features).T, in_means(sample)
+    totals = cell_totals(sample, cells, features).T
 
     def influence(block: Block, slopes: Array) -> Array:
         by_count, by_outcome = np.split(slopes, 2, axis=1)
         by_count = by_count - (slopes @ totals.ravel())[:, None]
-        return _lines(by_count, by_outcome, codes[block], features(block)[1]) * grown(
-            block
-        )
+        return _lines(by_count, by_outcome, codes[block], features(block)[1])
 
-    return Tabulation(
-        Linearised(totals.reshape(2, *shape), influence), cuts, origin, scale
-    )
+    table = of_means(sample, totals.reshape(2, *shape), influence)
+    return Tabulation(table, cuts, origin, scale)

@@ -54,10 +54,8 @@ class EigenEstimate(Estimate):
         ]
         for cell, style in zip(cells or [""], ["o-", "s-"], strict=False):
             rows = table.loc[[subscript("beta", cell, point) for point in x.index]]
-            label = plots.literal(cell)
-            (line,) = ax.plot(x, rows["estimate"], style, ms=4, label=label)
-            band = rows["lower"], rows["upper"]
-            ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, lw=0)
+            curves = rows["estimate"], rows["lower"], rows["upper"]
+            plots.band(ax, x, *curves, plots.literal(cell), style, ms=4)
         ax.set_xlabel(plots.literal(x.name))
         ax.set_ylabel("Effect")
         if cells:

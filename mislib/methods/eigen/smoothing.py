@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mislib.core.cautions import Caution, Remark
+from mislib.core.columns.variables import Variable
 from mislib.core.errors import DataError, listed, plain
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block
-from mislib.core.variables import Variable
 
 Points: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 Bandwidth = float | Mapping[str, float] | None
@@ -34,8 +35,6 @@ def read_points(at: Points | None, bandwidth: Bandwidth) -> pd.DataFrame | None:
             "at must map each continuous covariate to equally many finite numbers, as "
             "in at={'age': [30, 40, 50]}."
         )
-    # As objects, since pandas would turn the names from `coded` into plain text.
-    points.columns = pd.Index(list(at), dtype=object)
     if len(points) > MOST_POINTS:
         raise DataError(f"at has {len(points):,} points. The limit is {MOST_POINTS}.")
     for digits in (6, 17):  # Short labels, unless they would be the same.
@@ -89,10 +88,12 @@ class Smoother:
         return sample.without(far, "no kernel weight")
 
 
-def smoother(sample: Sample, points: pd.DataFrame, bandwidth: Bandwidth) -> Smoother:
+def smoother(
+    sample: Sample, points: pd.DataFrame, bandwidth: Bandwidth
+) -> tuple[Smoother, list[Remark]]:
     """Choose the bandwidths, note them, and caution against points near an edge."""
-    names = list(points)
-    covariates = [sample.numeric(name) for name in names]
+    names, remarks = list(points), list[Remark]()
+    covariates = [sample.numeric(f"at[{name!r}]") for name in names]
     if bandwidth is None:
         widths = np.array(
             [_default_bandwidth(sample, x, len(names)) for x in covariates]
@@ -100,12 +101,13 @@ def smoother(sample: Sample, points: pd.DataFrame, bandwidth: Bandwidth) -> Smoo
     else:
         widths = _given_bandwidths(bandwidth, names)
     for name, x, width in zip(names, covariates, widths, strict=True):
-        sample.notes.append(f"Epanechnikov kernel in {name!r}, bandwidth {width:.4g}.")
+        remarks.append(f"Epanechnikov kernel in {name!r}, bandwidth {width:.4g}.")
         low, high = x.extent(sample.rows)
         near = points.index[~points[name].between(low + width, high - width)]
-        if len(near) and sample.population_size is None:
-            sample.cautions.append(
+        if len(near) and not sample.is_population:
+            text = (
                 f"Within one bandwidth of the edge of {name!r}, smoothing is biased and "
                 f"intervals may not cover: {listed(near)}."
             )
-    return Smoother(covariates, points.to_numpy(), widths)
+            remarks.append(Caution("suspect input", text))
+    return Smoother(covariates, points.to_numpy(), widths), remarks

@@ -10,10 +10,10 @@ from itertools import product
 
 import numpy as np
 
+from mislib.core.cautions import Caution
 from mislib.core.errors import NotIdentifiedError
-from mislib.core.estimation import ROUNDING
 from mislib.core.gmm import ChiSquared
-from mislib.core.types import Array
+from mislib.core.types import ROUNDING, Array
 from mislib.methods.eigen import assumptions
 from mislib.methods.eigen.algebra import decompose
 from mislib.methods.eigen.assumptions import Labels, twelve_means
@@ -72,7 +72,7 @@ class Solution:
     derivative: Array
     constrained: bool
     tests: dict[str, ChiSquared]
-    cautions: list[str]
+    cautions: list[Caution]
 
 
 def subscript(name: str, *cells: str) -> str:
@@ -176,23 +176,26 @@ def solve(
                 f"kept in [0, 1], {remaining}.{hint}"
             )
         held = [names[k] for k in range(ALPHA0, 12) if params[k] in (0, 1)]
-        cautions.append(
+        text = (
             f"Constrained minimum distance was used, because {flaw}. It leaves a "
             f"distance of {distance:.3g}, and on the boundary are: "
             f"{'; '.join(dict.fromkeys(held)) or 'none'}. Standard errors ignore the "
             "limits. An estimate on a boundary is not normal, so intervals are rough."
         )
+        cautions.append(Caution("contradicted model", text))
     elif flaw:
         if params is None or (spare and np.isin(params, _WIDE).any()):
             reason = flaw if params is None else "the distance has no minimum"
             raise NotIdentifiedError(f"No real solution fits, since {reason}.{hint}")
-        cautions.append(
+        text = (
             f"In the unconstrained solution, {flaw}. Sampling error does this when the "
             "truth is near a limit; so does a wrong model."
         )
+        cautions.append(Caution("contradicted model", text))
     assert params is not None
     if evidence.is_weak:
-        cautions.append(f"Weakly identified, so intervals may mislead: {evidence}")
+        text = f"Weakly identified, so intervals may mislead: {evidence}"
+        cautions.append(Caution("weak identification", text))
 
     slopes = np.zeros((12, 12))
     mixture(params, np.empty(12), slopes)

@@ -11,19 +11,22 @@ from typing import Literal, Unpack
 
 import numpy as np
 
-from mislib.core.cells import check_cell_sizes
-from mislib.core.contradictions import Range
+from mislib.core.build import estimate
+from mislib.core.cautions import Caution
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.checks.outcome_range import Range
 from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.estimation import Fit, estimate, guarded
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
 from mislib.core.linear import Regressions
 from mislib.core.options import Options
-from mislib.core.outcome_moments import outcome_moments
-from mislib.core.reading import read_sample
+from mislib.core.outcome_moments import NetOutcome
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Data
-from mislib.interface import estimator
 from mislib.methods.exogenous import fixed_rates
+from mislib.registry import method
 
 
 def _gap(values: Array) -> Array:
@@ -87,43 +90,47 @@ def identify(assume: str, pooled: Array) -> Array:
     return parameters(_MEANS[assume](moments), moments, pooled[..., 0, 0, 1])
 
 
-def _fit(y: str, t: str, assume: str, sample: Sample) -> Fit:
-    outcome, treatment = sample.numeric(y), sample.binary(t)
-    fixed_rates.require_higher_moments(sample, outcome)
-    if (piles := Range(sample, y).piles).all() and piles.sum() > 1 / 3:
-        sample.cautions.append(
-            f"{piles.sum():.0%} of {y!r} lies at its two limits. This method is apt to "
-            "mistake those piles for the treated and the untreated."
-        )
-    check_cell_sizes(sample, sample.factor(t))
-    # Refuses a report that the controls determine.
-    Regressions(sample, [treatment]).basis([treatment])
+def _doubt_piles(sample: Sample) -> list[Caution]:
+    if not (piles := Range(sample).piles).all() or piles.sum() <= 1 / 3:
+        return []
+    text = (
+        f"{piles.sum():.0%} of {sample.y.name!r} lies at its two limits. This method is "
+        "apt to mistake those piles for the treated and the untreated."
+    )
+    return [Caution("contradicted model", text)]
+
+
+def _fit_mixtures(assume: str, sample: Sample) -> Fit:
+    fixed_rates.require_higher_moments(sample)
+    cautions = _doubt_piles(sample) + check_cell_sizes(sample, sample.reports)
+    if sample.controls:  # Refuse a report that they determine.
+        Regressions(sample, [sample.t]).basis([sample.t])
 
     def theta1(pooled: Array) -> Array:
         beta, alpha0, alpha1 = np.moveaxis(identify(assume, pooled), -1, 0)
         return beta / (1 - alpha0 - alpha1)
 
-    found = outcome_moments(sample, outcome, treatment, None, 3, theta1)
+    found = NetOutcome(sample, sample.everyone, 3).solve(theta1)
     moments = by_report(found.moments.value)
     fixed_rates.require_effect(float(_gap(moments[:, 1])))
     with np.errstate(all="ignore"):
         if not np.isfinite(identify(assume, found.moments.value)).all():
             raise NotIdentifiedError(
-                f"No two real means fit the moments of {y!r} under assume={assume!r}. "
-                "The effect may be too small, or the assumption may fail."
+                f"No two real means fit the moments of {sample.y.name!r} under "
+                f"assume={assume!r}. The effect may be too small, or the assumption may "
+                "fail."
             )
     if assume == "no_skew" and np.prod(cubic_roots(moments)[1] - moments[:, 1]) > 0:
-        sample.cautions.append(
+        text = (
             "The cubic's middle root is not between the two observed means, so another "
             "pair of its roots fits as well. The outer pair is reported."
         )
+        cautions.append(Caution("weak identification", text))
     rates = found.moments.through(partial(identify, assume))
-    return fixed_rates.rate_fit(
-        fixed_rates.NAMES, rates, found.scale, treatment, None, {}
-    )
+    return fixed_rates.rate_fit(rates, found, {}, cautions)
 
 
-@estimator
+@method("Exogenous treatment; equal error moments in both arms", row=6)
 def chen_hu_lewbel(
     data: Data,
     *,
@@ -168,18 +175,12 @@ def chen_hu_lewbel(
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
     check_choice("assume", assume, list(_MEANS))
-    sample = read_sample(data, {"y": y, "t": t}, **shared)
-    shape = {
-        "equal_moments": "the same variance and third moment",
-        "no_skew": "no skew",
-    }[assume]
-    return estimate(
-        sample,
-        guarded(partial(_fit, y, t, assume), y, 3),
-        method=f"Chen, Hu and Lewbel ({assume.replace('_', ' ')})",
-        assumptions=(
-            "the true treatment is exogenous; given it, the report says nothing about "
-            f"the outcome; the error has {shape} at both true treatments"
-        ),
-        y=y,
+    sample = resolve(data, {"y": y, "t": t}, shared)
+    title = f"Chen, Hu and Lewbel ({assume.replace('_', ' ')})"
+    shape = "no skew" if assume == "no_skew" else "the same variance and third moment"
+    assumptions = (
+        "the true treatment is exogenous; given it, the report says nothing about "
+        f"the outcome; the error has {shape} at both true treatments"
     )
+    fit = partial(_fit_mixtures, assume)
+    return estimate(finish(sample, fit, title, assumptions, degree=3))

@@ -5,19 +5,19 @@ Each finds theta1 = beta / s, and the sum and the product of the two roots alpha
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from mislib.core.delta import Linearised, stack
+from mislib.core.cautions import Caution, Remark
+from mislib.core.checks.rates import not_probabilities
+from mislib.core.delta import Linearised
 from mislib.core.errors import NotIdentifiedError
-from mislib.core.estimation import ROUNDING, Fit
+from mislib.core.fit import Fit, Values
 from mislib.core.gmm import ChiSquared
-from mislib.core.linear import Regressions
-from mislib.core.moments import cell_means
+from mislib.core.outcome_moments import OutcomeMoments
 from mislib.core.sample import Sample
-from mislib.core.types import Array
-from mislib.core.variables import Factor, Variable
+from mislib.core.types import ROUNDING, Array
 
 NAMES = ("beta", "alpha0", "alpha1")
 ALTERNATIVES = (
@@ -59,13 +59,11 @@ def solve_rates(roots: Array) -> Array:
     return np.stack([s * theta1, (total - s) / 2, 1 - (total + s) / 2], axis=-1)
 
 
-def require_higher_moments(
-    sample: Sample, outcome: Variable, advice: str = ALTERNATIVES
-) -> None:
+def require_higher_moments(sample: Sample, advice: str = ALTERNATIVES) -> None:
     """Refuse a binary outcome, which the equations would mistake for the treatment."""
-    if outcome.has_two_values(sample.rows):
+    if sample.y.has_two_values(sample.rows):
         raise NotIdentifiedError(
-            f"{outcome.name!r} takes two values, so its mean fixes its variance and "
+            f"{sample.y.name!r} takes two values, so its mean fixes its variance and "
             "skewness. This method's assumptions about the error's higher moments then "
             f"hold only on a knife edge, at special values of the means. {advice}"
         )
@@ -88,72 +86,35 @@ def rates_from(roots: Linearised) -> Linearised:
     return roots.through(solve_rates)
 
 
-def first_stage(
-    sample: Sample, treatment: Variable, instruments: Sequence[Variable]
-) -> tuple[Linearised, int]:
-    """Return the first stage as `Fit` wants it, and refuse one that is absent."""
-    model = Regressions(sample, [treatment, *instruments])
-    basis = model.basis(instruments)
-    slope = model.take_up(treatment, basis, model.form(treatment))
-    return model.linearise([slope]), len(basis)
-
-
-def not_probabilities(values: pd.Series) -> list[str]:
-    """Return a caution about the first value outside [0, 1], if there is one."""
-    outside = values[(values < -ROUNDING) | (values > 1 + ROUNDING)]
-    return [
-        f"{name} = {value:.3g} is not a probability. Sampling error does this when the "
-        "truth is near 0 or 1; so does a wrong model."
-        for name, value in outside.head(1).items()
-    ]
-
-
-def doubts(params: pd.Series, errors: pd.Series) -> list[str]:
+def _doubt_rates(names: Sequence[str], values: Values, errors: Values) -> list[Caution]:
     """Caution against impossible rates, and rates that the data barely determine."""
-    rates = params[params.index.str.fullmatch(r"alpha[01](\[.*\])?")]
-    found = not_probabilities(rates)
-    if abs(params.get("alpha1_minus_alpha0", 0)) > 1:
-        found.append("Two probabilities cannot differ by more than 1: doubt the model.")
+    found = not_probabilities(values, names)
     # Beyond this, a 95% interval spans all the rates that are plausible at all.
-    if len(vague := errors[rates.index][errors[rates.index] > 0.125]):
-        found.append(
-            f"The error rates are weakly identified ({vague.index[0]} has a standard "
-            f"error of {vague.iloc[0]:.2g}), so normal intervals may mislead. "
-            + ALTERNATIVES
+    if vague := [name for name in names if errors[name] > 0.125]:
+        text = (
+            f"The error rates are weakly identified ({vague[0]} has a standard error of "
+            f"{errors[vague[0]]:.2g}), so normal intervals may mislead. {ALTERNATIVES}"
         )
+        found.append(Caution("weak identification", text))
     return found
 
 
 def rate_fit(
-    names: Sequence[str],
     params: Linearised,
-    scale: float,
-    treatment: Variable,
-    stage: tuple[Linearised, int] | None,
+    moments: OutcomeMoments,
     tests: Mapping[str, ChiSquared],
+    remarks: Sequence[Remark],
+    names: Sequence[str] = NAMES,
 ) -> Fit:
-    """Put the first parameter back in the outcome's units, and add the diagnostics."""
-    units = np.array([scale, *np.ones(len(names) - 1)])
-    params = params.through(lambda values: values * units)
-    if stage is None:
-        return Fit(names, params, tests=tests, doubts=doubts)
+    """Return the fit of an effect and then error rates, in the outcome's own units."""
+    effect, *rates = names
+    units = np.diag([moments.scale, *np.ones(len(rates))])
     return Fit(
-        names, stack(params, stage[0]), [treatment.name], stage[1], tests, doubts
+        names,
+        params.mapped(units @ params.value, units),
+        tests=tests,
+        remarks=[*remarks, *moments.remarks],
+        effects=[effect],
+        rates=[rates],
+        doubts=partial(_doubt_rates, rates),
     )
-
-
-def require_three_first_stages(
-    sample: Sample, treatment: Variable, cells: Factor
-) -> None:
-    """Refuse an instrument that does not give three points to fit a parabola through."""
-    if len(cells) < 3:
-        raise NotIdentifiedError(
-            f"This method needs three or more values of {cells.name!r}, which has two. "
-            "With two, mislib.mahajan assumes more and identifies the effect."
-        )
-    reported = cell_means(sample, cells, lambda block: treatment.at(block)[None])
-    if np.sum(np.diff(np.sort(reported.value[:, 0])) > 1e-6) < 2:
-        raise NotIdentifiedError(
-            f"The mean of {treatment.name!r} must differ between at least three values "
-            f"of {cells.name!r}."
-        )

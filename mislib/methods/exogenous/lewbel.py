@@ -5,18 +5,22 @@ from typing import Unpack
 
 import numpy as np
 
-from mislib.core.cells import check_cell_sizes
-from mislib.core.estimation import Fit, estimate, guarded
+from mislib.core.build import estimate
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.errors import NotIdentifiedError
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
 from mislib.core.gmm import gmm
-from mislib.core.moments import cell_shares
+from mislib.core.linear import first_stage
+from mislib.core.moments import cell_means, cell_shares
 from mislib.core.options import Options
-from mislib.core.outcome_moments import outcome_moments
-from mislib.core.reading import read_sample
+from mislib.core.outcome_moments import NetOutcome
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Data, Names
-from mislib.interface import estimator
 from mislib.methods.exogenous import fixed_rates
+from mislib.registry import method
 
 
 def _regression(moments: Array) -> tuple[Array, Array]:
@@ -41,37 +45,46 @@ def conditions(moments: Array, params: Array) -> Array:
     return covariances - (terms * params[..., None, :]).sum(axis=-1)
 
 
-def roots(params: Array) -> Array:
+def sum_and_product(params: Array) -> Array:
     """Return theta1, and the sum and product of alpha0 and 1 - alpha1."""
     theta1 = params[..., 0]
     b0, b1 = params[..., 1] / theta1, params[..., 2] / theta1
     return np.stack([theta1, 1 + b0 - b1, b0], axis=-1)
 
 
-def _fit(y: str, t: str, z: Names, sample: Sample) -> Fit:
-    outcome, treatment, cells = sample.numeric(y), sample.binary(t), sample.cells(z)
-    fixed_rates.require_three_first_stages(sample, treatment, cells)
-    check_cell_sizes(sample, cells, weighting=len(cells) > 3)
-    stage = fixed_rates.first_stage(sample, treatment, cells.dummies())
+def _require_three_first_stages(sample: Sample) -> None:
+    """Refuse an instrument that does not give three points to fit a parabola through."""
+    treatment, cells = sample.t, sample.cells
+    if len(cells) < 3:
+        raise NotIdentifiedError(
+            f"This method needs three or more values of {cells.name!r}, which has two. "
+            "With two, mislib.mahajan assumes more and identifies the effect."
+        )
+    reported = cell_means(sample, cells, lambda block: treatment.at(block)[None])
+    if np.sum(np.diff(np.sort(reported.value[:, 0])) > 1e-6) < 2:
+        raise NotIdentifiedError(
+            f"The mean of {treatment.name!r} must differ between at least three values "
+            f"of {cells.name!r}."
+        )
+
+
+def _fit_lewbel(sample: Sample) -> Fit:
+    _require_three_first_stages(sample)
+    cells = sample.cells
+    small = check_cell_sizes(sample, cells, weighting=len(cells) > 3)
+    stage = first_stage(sample)
     start = partial(coefficients, weights=cell_shares(sample, cells))
-    found = outcome_moments(
-        sample,
-        outcome,
-        treatment,
-        cells,
-        1,
-        lambda m: start(m)[..., 0],
-        within_cells=True,
-    )
+    net = NetOutcome(sample, cells, 1, within_cells=True)
+    found = net.solve(lambda moments: start(moments)[..., 0])
     params, tests = gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(params.value[0])
-    rates = fixed_rates.rates_from(params.through(roots))
-    return fixed_rates.rate_fit(
-        fixed_rates.NAMES, rates, found.scale, treatment, stage, tests
-    )
+    rates = fixed_rates.rates_from(params.through(sum_and_product))
+    return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
 
 
-@estimator
+@method(
+    "Exogenous treatment; rates and effect fixed across z", row=5, z_values=(3, np.inf)
+)
 def lewbel(
     data: Data,
     *,
@@ -110,14 +123,9 @@ def lewbel(
     >>> mislib.lewbel(people, y="y", t="t", z="z").params.round(9).to_dict()
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    return estimate(
-        sample,
-        guarded(partial(_fit, y, t, z), y, 1),
-        method="Lewbel",
-        assumptions=(
-            "the true treatment is exogenous given z; its effect is the same at every z; "
-            "fixed, non-differential error rates"
-        ),
-        y=y,
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    assumptions = (
+        "the true treatment is exogenous given z; its effect is the same at every z; "
+        "fixed, non-differential error rates"
     )
+    return estimate(finish(sample, _fit_lewbel, "Lewbel", assumptions, degree=1))

@@ -4,28 +4,28 @@ Both solve the same two conditions, as set out by DiTraglia and García-Jimeno (
 2017): given the instrument, the means of y and of y * t are linear in the mean of t.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
-from mislib.core.cells import check_cell_sizes
-from mislib.core.estimation import Fit, estimate, guarded
+from mislib.core.build import estimate
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
 from mislib.core.gmm import gmm
-from mislib.core.linear import Regressions
+from mislib.core.linear import Regressions, first_stage
 from mislib.core.moments import Features, cell_shares
 from mislib.core.options import Options
-from mislib.core.outcome_moments import outcome_moments
-from mislib.core.reading import read_sample
+from mislib.core.outcome_moments import NetOutcome
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block, Data, Names
-from mislib.core.variables import Variable
-from mislib.interface import estimator
 from mislib.methods.exogenous import fixed_rates
 from mislib.methods.exogenous.fixed_rates import line
+from mislib.registry import method
 
 _ASSUMPTIONS = (
     "the error has mean zero given both the true treatment and the instrument; fixed, "
@@ -50,18 +50,16 @@ def conditions(moments: Array, params: Array) -> Array:
     return np.concatenate(gaps, axis=-1)
 
 
-def roots(params: Array) -> Array:
+def sum_and_product(params: Array) -> Array:
     """Return theta1, and the sum and product of alpha0 and 1 - alpha1."""
     kappa1, theta1, rho, slope = np.moveaxis(params, -1, 0)
     return np.stack([theta1, (slope - kappa1) / theta1, -rho / theta1], axis=-1)
 
 
-def _multipliers(
-    sample: Sample, instruments: Sequence[Variable]
-) -> tuple[Features, Array]:
+def _multipliers(sample: Sample) -> tuple[Features, Array]:
     """Return a constant and orthonormal instruments. Equal weights then give 2SLS."""
-    model = Regressions(replace(sample, controls=[]), instruments)
-    basis = model.basis(instruments)
+    model = Regressions(replace(sample, controls=[]), sample.instruments)
+    basis = model.basis(sample.instruments)
 
     def multipliers(block: Block) -> Array:
         values = model.at(basis, block)
@@ -70,32 +68,26 @@ def _multipliers(
     return multipliers, np.ones(len(basis) + 1)
 
 
-def _fit(y: str, t: str, z: Names, linear: bool, sample: Sample) -> Fit:
-    cells, multipliers = None, None
-    if linear:
-        instruments = sample.instruments(z)
-        multipliers, weights = _multipliers(sample, instruments)
+def fit_lines(sample: Sample) -> Fit:
+    """Estimate the effect and both rates, from the two lines (Theorem B.1)."""
+    if sample.linear_z:
+        cells, small = sample.everyone, []
+        multipliers, weights = _multipliers(sample)
     else:
-        cells = sample.cells(z)
-        check_cell_sizes(sample, cells, weighting=len(cells) > 2)
-        instruments, weights = cells.dummies(), cell_shares(sample, cells)
-    outcome, treatment = sample.numeric(y), sample.binary(t)
-    stage = fixed_rates.first_stage(sample, treatment, instruments)
-    wald = partial(fixed_rates.wald, weights=weights)
-    found = outcome_moments(
-        sample, outcome, treatment, cells, 1, wald, multipliers=multipliers
-    )
-    params, tests = gmm(
-        sample, found.moments, conditions, partial(lines, weights=weights)
-    )
+        cells = sample.cells
+        small = check_cell_sizes(sample, cells, weighting=len(cells) > 2)
+        multipliers, weights = None, cell_shares(sample, cells)
+    stage = first_stage(sample)
+    net = NetOutcome(sample, cells, 1, multipliers=multipliers)
+    found = net.solve(partial(fixed_rates.wald, weights=weights))
+    start = partial(lines, weights=weights)
+    params, tests = gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(params.value[1])
-    rates = fixed_rates.rates_from(params.through(roots))
-    return fixed_rates.rate_fit(
-        fixed_rates.NAMES, rates, found.scale, treatment, stage, tests
-    )
+    rates = fixed_rates.rates_from(params.through(sum_and_product))
+    return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
 
 
-@estimator
+@method("Exogenous treatment; rates fixed across z", row=3)
 def mahajan(
     data: Data,
     *,
@@ -135,12 +127,11 @@ def mahajan(
     >>> mislib.mahajan(people, y="y", t="t", z="z").params.round(9).to_dict()
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    fit = guarded(partial(_fit, y, t, z, False), y, 1)
-    return estimate(sample, fit, method="Mahajan", assumptions=_ASSUMPTIONS, y=y)
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    return estimate(finish(sample, fit_lines, "Mahajan", _ASSUMPTIONS, degree=1))
 
 
-@estimator
+@method("Exogenous treatment; rates fixed across z", row=4)
 def frazis_loewenstein(
     data: Data,
     *,
@@ -177,11 +168,6 @@ def frazis_loewenstein(
     >>> fit.params.round(9).to_dict()
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    return estimate(
-        sample,
-        guarded(partial(_fit, y, t, z, True), y, 1),
-        method="Frazis and Loewenstein",
-        assumptions=_ASSUMPTIONS,
-        y=y,
-    )
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared, linear_z=True)
+    title = "Frazis and Loewenstein"
+    return estimate(finish(sample, fit_lines, title, _ASSUMPTIONS, degree=1))

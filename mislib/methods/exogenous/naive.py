@@ -3,25 +3,24 @@
 from functools import partial
 from typing import Unpack
 
-from mislib.core.estimation import Fit, control_names, estimate
+from mislib.core.build import estimate
+from mislib.core.columns.variables import Variable
+from mislib.core.finish import finish
+from mislib.core.fit import Fit, control_names
 from mislib.core.linear import TwoStage
 from mislib.core.options import LinearOptions
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Data, Names
-from mislib.core.variables import Variable
-from mislib.interface import estimator
+from mislib.registry import method
 
 
 def fit_iv(
-    sample: Sample, y: str, treatment: Variable, z: Names | None, slope_only: bool
+    sample: Sample, treatment: Variable | None = None, *, slope_only: bool
 ) -> Fit:
-    """Fit 2SLS of `y` on `treatment`, or least squares where `z` is None."""
-    outcome = sample.numeric(y)
-    fit = TwoStage(
-        sample, outcome, treatment, [] if z is None else sample.instruments(z)
-    )
+    """Fit 2SLS on the report or another `treatment`, or least squares if there is no z."""
+    fit = TwoStage(sample, treatment or sample.t)
     model, coefficients = fit.model, [fit.slope, fit.intercept, *fit.psi]
     names = ["beta", "intercept"]
     names += control_names(model.controls, names)
@@ -29,17 +28,18 @@ def fit_iv(
         del names[1], coefficients[1]
     if slope_only:
         names, coefficients = names[:1], coefficients[:1]
-    if z is None:
-        return Fit(names, model.linearise(coefficients))
-    joint = model.linearise([*coefficients, fit.stage])
-    return Fit(names, joint, [treatment.name], len(fit.basis))
+    stages = {fit.contrast.name: fit.stage} if sample.instruments else {}
+    return Fit(
+        names,
+        model.linearise([*coefficients, *stages.values()]),
+        instrumented=list(stages),
+        instruments=len(fit.basis),
+        contrast=fit.contrast,
+        remarks=model.remarks,
+    )
 
 
-def _fit(y: str, t: str, z: Names | None, slope_only: bool, sample: Sample) -> Fit:
-    return fit_iv(sample, y, sample.binary(t), z, slope_only)
-
-
-@estimator
+@method("Exogenous treatment; no misreporting", row=1)
 def ols(
     data: Data,
     *,
@@ -74,17 +74,13 @@ def ols(
     >>> print(mislib.ols(data, y="nettfa", t="p401k").params["beta"].round(2))
     26.81
     """
-    sample = read_sample(data, {"y": y, "t": t}, is_linear=True, **shared)
-    return estimate(
-        sample,
-        partial(_fit, y, t, None, bool(sample.by)),
-        method="Least squares",
-        assumptions="the treatment is exogenous and correctly reported",
-        y=y,
-    )
+    sample = resolve(data, {"y": y, "t": t}, shared, linear_controls=True)
+    fit = partial(fit_iv, slope_only=bool(sample.by))
+    assumptions = "the treatment is exogenous and correctly reported"
+    return estimate(finish(sample, fit, "Least squares", assumptions))
 
 
-@estimator
+@method("Valid instrument; no misreporting", row=2, target="compliers")
 def iv(
     data: Data,
     *,
@@ -120,11 +116,8 @@ def iv(
     >>> print(fit.params["beta"].round(2))
     26.77
     """
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, is_linear=True, **shared)
-    return estimate(
-        sample,
-        partial(_fit, y, t, z, bool(sample.by)),
-        method="Two-stage least squares",
-        assumptions="a valid instrument, and a correctly reported treatment",
-        y=y,
-    )
+    roles = {"y": y, "t": t, "z": z}
+    sample = resolve(data, roles, shared, linear_z=True, linear_controls=True)
+    fit = partial(fit_iv, slope_only=bool(sample.by))
+    assumptions = "a valid instrument, and a correctly reported treatment"
+    return estimate(finish(sample, fit, "Two-stage least squares", assumptions))

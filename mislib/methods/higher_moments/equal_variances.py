@@ -9,25 +9,22 @@ from functools import partial
 from typing import NamedTuple, Unpack
 
 import numpy as np
-import pandas as pd
 
-from mislib.core.contradictions import within_range
+from mislib.core.build import bounds
+from mislib.core.cautions import Caution
+from mislib.core.checks.leverage import degrees_of_freedom
+from mislib.core.covariance import noted_covariance
 from mislib.core.delta import stack
-from mislib.core.estimation import ROUNDING, Fit, estimate, guarded
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
+from mislib.core.intervals import average, fieller, tail_quantile
 from mislib.core.options import Options
-from mislib.core.reading import read_sample
-from mislib.core.results import tail_quantile
+from mislib.core.resolve import resolve
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names, Piece
-from mislib.core.variance import covariance
-from mislib.interface import estimator
-from mislib.methods.exogenous.fixed_rates import rate_fit
+from mislib.core.types import ROUNDING, Array, Data, Names, Piece
 from mislib.methods.higher_moments.estimator import fit_thetas
-from mislib.methods.higher_moments.iv_bounds import (
-    IVBounds,
-    average_ends,
-    largest_rates,
-)
+from mislib.methods.higher_moments.iv_bounds import IVBounds, largest_rates
+from mislib.registry import method
 
 
 def limits(value: Array) -> Array:
@@ -43,7 +40,7 @@ def limits(value: Array) -> Array:
     return np.stack([theta1, theta1 * (1 - most0 - most1), *ceilings, *floors], axis=-1)
 
 
-class _Group(NamedTuple):
+class _Limits(NamedTuple):
     """One group's `limits` and their covariance, for the outcome over `scale`."""
 
     value: Array
@@ -68,42 +65,35 @@ class _Group(NamedTuple):
         if near > 0:
             near = max(value[1] - half[1], 0)
             for j in (2, 3):
-                far = min(far, _fieller(value, cov, j, critical[2])[1])
-                near = max(near, _fieller(value, cov, j + 2, critical[3])[0])
+                far = min(far, fieller(value, cov, j, 0, critical[2])[1])
+                near = max(near, fieller(value, cov, j + 2, 0, critical[3])[0])
         return np.array([near, far])[:: int(sign)] * sign * self.scale
 
 
-def _fieller(value: Array, cov: Array, j: int, critical: float) -> Piece:
-    """Return the range of b at which ``value[j] - b * value[0]`` may be zero."""
-    form = np.outer(value, value) - critical**2 * cov
-    if form[0, 0] <= 0:
-        return -np.inf, np.inf
-    half = np.sqrt(max(form[0, j] ** 2 - form[0, 0] * form[j, j], 0))
-    return (form[0, j] - half) / form[0, 0], (form[0, j] + half) / form[0, 0]
-
-
-def _confidence(groups: Sequence[_Group], table: Array, level: float) -> list[Piece]:
+def _confidence(
+    groups: Sequence[_Limits], ends: list[Piece], shares: Array, level: float
+) -> list[Piece]:
     """Average the groups' intervals, each widened to hold its estimated ends."""
     reach = [group.reach((1 - level) / len(groups)) for group in groups]
-    ends, shares = np.hstack([reach, table[:, :2]]), table[:, 2]
-    return [(float(shares @ ends.min(axis=1)), float(shares @ ends.max(axis=1)))]
+    return [average(np.sort(np.hstack([reach, ends]))[:, [0, -1]], shares)]
 
 
-def _describe(value: Array, scale: float, cautions: list[str]) -> dict[str, float]:
-    """Return a row of `details`, from (theta1, theta2, each p_k)."""
+def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[Caution]]:
+    """Return a row of `details` and its cautions, from (theta1, theta2, each p_k)."""
     most0, most1 = largest_rates(value[2:], None)
     found = 1 - value[1] / value[0] ** 2
-    gap = np.clip(found, -most0, most1)
+    gap, cautions = np.clip(found, -most0, most1), []
     if abs(gap - found) > ROUNDING:
-        cautions.append(
+        text = (
             f"alpha1 - alpha0 is estimated at {found:.3g}, which the first stage rules "
             f"out, so the ends use {gap + 0:.3g}. Sampling error does this when the "
             "effect or a rate is small; so does a wrong model. Rely on conf_int()."
         )
+        cautions.append(Caution("contradicted model", text))
     alpha0, theta1 = min(most0, most1 - gap), value[0] * scale
     signal = 1 - gap - 2 * alpha0
     lower, upper = sorted([signal * theta1, (1 - abs(gap)) * theta1])
-    return {
+    row = {
         "theta1": theta1,
         "alpha1_minus_alpha0": gap,
         "max_alpha0": alpha0,
@@ -112,9 +102,30 @@ def _describe(value: Array, scale: float, cautions: list[str]) -> dict[str, floa
         "lower": lower,
         "upper": upper,
     }
+    return row, cautions
 
 
-@estimator
+def _fit_limits(sample: Sample) -> Fit:
+    theta, found, stage, _, small = fit_thetas(sample, 2)
+    joint = stack(theta.take([0, 1]), found.moments.through(lambda m: m[..., 0, 1]))
+    ends, df = joint.through(limits), degrees_of_freedom(sample)
+    cov, notes = noted_covariance(sample, ends)
+    own = _Limits(ends.value, cov, found.scale, len(sample.cells), df)
+    row, cautions = _describe(joint.value, found.scale)
+    if np.subtract(*own.reach(1 - sample.level)) > ROUNDING * found.scale:
+        text = (
+            "No effect fits both the variances and the first stage. That is evidence "
+            "against the model, and so against this interval. mislib.sharp_set "
+            "assumes less."
+        )
+        cautions.append(Caution("contradicted model", text))
+    remarks = [*small, *found.remarks, *notes, *cautions]
+    theta1 = theta.through(lambda v: found.scale * v[..., :1])
+    fit = Fit(["theta1"], theta1, remarks=remarks, details=(own, row))
+    return fit.with_stage(stage)
+
+
+@method("z moves neither the mean nor the variance of the error", row=None)
 def equal_variance_bounds(
     data: Data, *, y: str, t: str, z: Names, **shared: Unpack[Options]
 ) -> IVBounds:
@@ -161,49 +172,14 @@ def equal_variance_bounds(
     >>> round(found.lower, 2), round(found.upper, 2)
     (0.7, 1.29)
     """
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    groups: list[_Group] = []
-    rows = []
-
-    def fit(part: Sample) -> Fit:
-        theta, found, treatment, stage, _ = fit_thetas(part, y, t, z, 2)
-        joint = stack(
-            theta.through(lambda v: v[..., :2]),
-            found.moments.through(lambda m: m[..., 0, 1]),
-        )
-        ends, arms = joint.through(limits), len(joint.value) - 2
-        group = _Group(ends.value, covariance(part, ends), found.scale, arms, part.df)
-        groups.append(group)
-        row = _describe(joint.value, found.scale, part.cautions)
-        rows.append(row | {"share": part.total_weight / sample.total_weight})
-        if np.subtract(*group.reach(1 - sample.level)) > ROUNDING * found.scale:
-            part.cautions.append(
-                "No effect fits both the variances and the first stage. That is evidence "
-                "against the model, and so against this interval. mislib.sharp_set "
-                "assumes less."
-            )
-        theta1 = theta.through(lambda v: v[..., :1])
-        return rate_fit(["theta1"], theta1, found.scale, treatment, stage, {})
-
-    fitted = estimate(
-        sample,
-        guarded(fit, y, 2),
-        method="Bounds under equal variances",
-        assumptions=(
-            "a constant effect; fixed, non-differential error rates; the instrument "
-            "does not change the error's mean and variance"
-        ),
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    assumptions = (
+        "a constant effect; fixed, non-differential error rates; the instrument "
+        "does not change the error's mean and variance"
     )
-    labels = ["all"] if fitted.groups is None else fitted.groups.index.unique(0)
-    details = pd.DataFrame(rows, index=labels)
-    table = details[["lower", "upper", "share"]].to_numpy(copy=True)
-    interval = partial(_confidence, groups, table)
-    bounds = IVBounds(
-        average_ends(details),
-        sample.level,
-        fitted.report,
-        *interval(sample.level),
-        details=details,
-        _interval=interval,
-    )
-    return within_range(bounds, sample, y, details)
+    title = "Bounds under equal variances"
+    found = finish(sample, _fit_limits, title, assumptions, degree=2)
+    groups, rows = zip(*found.details, strict=True)
+    ends = [(row["lower"], row["upper"]) for row in rows]
+    interval = partial(_confidence, groups, ends, found.shares)
+    return bounds(found, IVBounds, interval, rows=rows)

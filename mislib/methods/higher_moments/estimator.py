@@ -1,27 +1,35 @@
 """An endogenous effect from second and third moments (DiTraglia and García-Jimeno 2017)."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Literal, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
 
-from mislib.core.cells import check_cell_sizes
+from mislib.core.build import estimate
+from mislib.core.cautions import Caution
+from mislib.core.checks.cells import check_cell_sizes
 from mislib.core.delta import Linearised
 from mislib.core.errors import DataError, check_choice
-from mislib.core.estimation import Fit, estimate, guarded
+from mislib.core.finish import finish
+from mislib.core.fit import Fit, Values
 from mislib.core.gmm import ChiSquared, gmm, wald_test
+from mislib.core.linear import TakeUp, first_stage
 from mislib.core.moments import cell_shares
 from mislib.core.options import Options
-from mislib.core.outcome_moments import OutcomeMoments, outcome_moments
-from mislib.core.reading import read_sample
+from mislib.core.outcome_moments import NetOutcome, OutcomeMoments
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Data, Names
-from mislib.core.variables import Variable
-from mislib.interface import estimator
 from mislib.methods.exogenous import fixed_rates
 from mislib.methods.exogenous.fixed_rates import line
+from mislib.registry import method
 
+KEY_ASSUMPTION = (
+    "z moves no error moment up to the third; fixed, non-differential rates"
+)
 Restriction = Literal["no_false_positives", "no_false_negatives"]
 
 
@@ -54,14 +62,14 @@ def conditions(moments: Array, params: Array) -> Array:
     return np.concatenate(gaps, axis=-1)
 
 
-def roots(theta: Array) -> Array:
+def sum_and_product(theta: Array) -> Array:
     """Return theta1, and the sum and product of alpha0 and 1 - alpha1 (Theorem 2.3)."""
     theta1 = theta[..., 0]
     a, b = theta[..., 1] / theta1**2, theta[..., 2] / theta1**3
     return np.stack([theta1, a, (b - a**2) / 2], axis=-1)
 
 
-def _second_order(restriction: Restriction | None, theta: Array) -> Array:
+def from_rate_difference(restriction: Restriction | None, theta: Array) -> Array:
     """Use the difference of the rates alone (Corollary 2.4)."""
     theta1 = theta[..., 0]
     gap = 1 - theta[..., 1] / theta1**2
@@ -78,55 +86,56 @@ _SECOND_ORDER_NAMES = {
 }
 
 
-def fit_thetas(
-    sample: Sample, y: str, t: str, z: Names, order: int
-) -> tuple[
-    Linearised, OutcomeMoments, Variable, tuple[Linearised, int], dict[str, ChiSquared]
-]:
-    """Return the thetas and kappas, the moments, the report, its first stage and tests."""
-    outcome, treatment, cells = sample.numeric(y), sample.binary(t), sample.cells(z)
-    fixed_rates.require_higher_moments(sample, outcome)
-    check_cell_sizes(sample, cells, weighting=len(cells) > 2)
-    stage = fixed_rates.first_stage(sample, treatment, cells.dummies())
-    shares = cell_shares(sample, cells)
-    found = outcome_moments(
-        sample,
-        outcome,
-        treatment,
-        cells,
-        order,
-        partial(fixed_rates.wald, weights=shares),
-    )
-    theta, tests = gmm(
-        sample, found.moments, conditions, partial(reduced_form, weights=shares)
-    )
+class Thetas(NamedTuple):
+    """The thetas and then the kappas, with what was found on the way to them."""
+
+    estimate: Linearised
+    found: OutcomeMoments
+    stage: TakeUp
+    tests: dict[str, ChiSquared]
+    cautions: list[Caution]
+
+
+def fit_thetas(sample: Sample, order: int) -> Thetas:
+    """Solve equation 16 for the moments up to `order`."""
+    fixed_rates.require_higher_moments(sample)
+    cells = sample.cells
+    small = check_cell_sizes(sample, cells, weighting=len(cells) > 2)
+    stage, shares = first_stage(sample), cell_shares(sample, cells)
+    wald = partial(fixed_rates.wald, weights=shares)
+    found = NetOutcome(sample, cells, order).solve(wald)
+    start = partial(reduced_form, weights=shares)
+    theta, tests = gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(theta.value[0])
-    return theta, found, treatment, stage, tests
+    return Thetas(theta, found, stage, tests, small)
 
 
-def _fit(
-    y: str,
-    t: str,
-    z: Names,
-    order: int,
-    restriction: Restriction | None,
-    sample: Sample,
-) -> Fit:
-    theta, found, treatment, stage, tests = fit_thetas(sample, y, t, z, order)
-    if order == 3:
-        names: tuple[str, ...] = fixed_rates.NAMES
-        params = fixed_rates.rates_from(theta.through(roots))
-    else:
-        names = _SECOND_ORDER_NAMES[restriction]
-        params = theta.through(partial(_second_order, restriction))
-        # Not the ratio theta2 / theta1**2: this form keeps its size as beta nears zero.
-        gap = theta.through(lambda v: v[..., 1:2] - v[..., :1] ** 2)
-        null = "equal error rates, as with no misclassification"
-        tests["no_misclassification"] = wald_test(sample, gap, null)
-    return fixed_rates.rate_fit(names, params, found.scale, treatment, stage, tests)
+def fit_third_order(sample: Sample) -> Fit:
+    """Estimate the effect and both rates (Theorem 2.3)."""
+    theta, found, stage, tests, small = fit_thetas(sample, 3)
+    rates = fixed_rates.rates_from(theta.through(sum_and_product))
+    return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
 
 
-@estimator
+def _fit_second_order(restriction: Restriction | None, sample: Sample) -> Fit:
+    theta, found, stage, tests, small = fit_thetas(sample, 2)
+    params = theta.through(partial(from_rate_difference, restriction))
+    # Not the ratio theta2 / theta1**2: this form keeps its size as beta nears zero.
+    gap = theta.through(lambda v: v[..., 1:2] - v[..., :1] ** 2)
+    null = "equal error rates, as with no misclassification"
+    tests["no_misclassification"] = wald_test(sample, gap, null)
+    names = _SECOND_ORDER_NAMES[restriction]
+    fit = fixed_rates.rate_fit(params, found, tests, small, names).with_stage(stage)
+    return fit if restriction else replace(fit, doubts=_doubt_difference)
+
+
+def _doubt_difference(values: Values, errors: Values) -> list[Caution]:
+    text = "Two probabilities cannot differ by more than 1: doubt the model."
+    is_possible = abs(values["alpha1_minus_alpha0"]) <= 1
+    return [] if is_possible else [Caution("contradicted model", text)]
+
+
+@method(KEY_ASSUMPTION, row=10, target="compliers")
 def higher_moments(
     data: Data,
     *,
@@ -185,18 +194,16 @@ def higher_moments(
     if restriction is not None and order == 3:
         raise DataError("A restriction takes the third moment's place: use order=2.")
     degree = order or (3 if restriction is None else 2)
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    moments = "mean and variance" if degree == 2 else "first three moments"
-    assumed = "" if restriction is None else f"; {restriction.replace('_', ' ')}"
-    if degree == 3:
-        assumed = ", and the report says nothing about its variance"
-    return estimate(
-        sample,
-        guarded(partial(_fit, y, t, z, degree, restriction), y, degree),
-        method=f"Higher moments (order {degree})",
-        assumptions=(
-            "a constant effect; fixed, non-differential error rates; the instrument "
-            f"does not change the error's {moments}{assumed}"
-        ),
-        y=y,
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    fit: Callable[[Sample], Fit] = fit_third_order
+    moments = "first three moments, and the report says nothing about its variance"
+    if degree == 2:
+        fit, moments = partial(_fit_second_order, restriction), "mean and variance"
+    assumptions = (
+        "a constant effect; fixed, non-differential error rates; the instrument "
+        f"does not change the error's {moments}"
     )
+    if restriction is not None:
+        assumptions += f"; {restriction.replace('_', ' ')}"
+    title = f"Higher moments (order {degree})"
+    return estimate(finish(sample, fit, title, assumptions, degree=degree))

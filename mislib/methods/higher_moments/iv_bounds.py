@@ -4,28 +4,30 @@ The effect is ``s * theta1``, where theta1 is the IV estimand and the signal s l
 between some floor and 1. Each set of assumptions has its own floor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.cells import check_cell_sizes
-from mislib.core.contradictions import within_range
+from mislib.core.build import bounds
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.covariance import covariance
 from mislib.core.delta import stack
 from mislib.core.errors import check_choice
-from mislib.core.estimation import Fit, estimate
+from mislib.core.finish import Finished, Numbers, finish
+from mislib.core.fit import Fit
+from mislib.core.intervals import critical_value, tail_quantile, tie_threshold
 from mislib.core.linear import TwoStage
-from mislib.core.moments import cell_means, cell_sums
+from mislib.core.moments import cell_means, totals_for_ratios
 from mislib.core.options import AbsorbOptions
-from mislib.core.reading import read_sample
-from mislib.core.results import Bounds, Estimate, critical_value, tail_quantile
+from mislib.core.resolve import resolve
+from mislib.core.results import Bounds
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block, Data, Names, Piece
-from mislib.core.variance import covariance
-from mislib.interface import estimator
+from mislib.registry import method
 
 # The rates that each restriction leaves free. Rates in one tuple are equal.
 _FREE_RATES: dict[str | None, list[tuple[int, ...]]] = {
@@ -73,49 +75,49 @@ class IVBounds(Bounds):
         ]
 
 
-class Group:
-    """The IV regression and the first stage of one `by` group, or of all the rows."""
+class Ends(NamedTuple):
+    """One group's regression, its limits on the rates, and what noise leaves in doubt."""
 
-    def __init__(
-        self, sample: Sample, y: str, t: str, z: Names, restriction: str | None
-    ) -> None:
-        self.sample, self._restriction = sample, restriction
-        outcome, self.treatment = sample.numeric(y), sample.binary(t)
-        self.cells = sample.cells(z)
-        check_cell_sizes(sample, self.cells, extreme=True)
-        self.iv = iv = TwoStage(sample, outcome, self.treatment, self.cells.dummies())
-        self._joint = stack(
-            slopes := iv.model.linearise([iv.slope, iv.stage]),
-            cell_means(sample, self.cells, lambda b: self.treatment.at(b)[None]),
-        )
-        self.theta1, p = iv.slope.value, self._joint.value[2:]
-        self.rates = largest_rates(p, restriction)
+    iv: TwoStage
+    rates: Array
+    # Whether theta1 may be positive, and whether it may be negative.
+    signs: tuple[bool, bool]
+    rivals: int
 
-        # A gap under this many standard errors may be noise. The threshold grows
-        # slowly, so that in large samples it keeps every tie and nothing else.
-        noise = np.sqrt(np.log(sample.nobs))
-        margin = noise * np.sqrt(max(covariance(sample, slopes, False)[0, 0], 0))
-        self.may_be_positive = self.theta1 > -margin
-        self.may_be_negative = self.theta1 < margin
-        sums = cell_sums(sample, self.cells, self._one_and_report)
-        cov = covariance(sample, sums.through(lambda v: v[..., 1] / v[..., 0]))
-        self.rivals = _rivals(p, noise**2 * cov, restriction)
 
-    def _one_and_report(self, block: Block) -> Array:
-        return np.array([np.ones_like(t := self.treatment.at(block)), t])
+def _fit_ends(restriction: str | None, sample: Sample) -> Fit:
+    treatment, cells = sample.t, sample.cells
+    small = check_cell_sizes(sample, cells, extreme=True)
+    iv = TwoStage(sample, treatment)
+    slopes = iv.model.linearise([iv.slope, iv.stage])
+    reported = cell_means(sample, cells, lambda block: treatment.at(block)[None])
+    theta1, p, noise = iv.slope.value, reported.value[:, 0], tie_threshold(sample.nobs)
+    margin = noise * np.sqrt(max(covariance(sample, slopes, False)[0, 0], 0))
+    signs = theta1 > -margin, theta1 < margin
 
-    def _ends(self, value: Array) -> Array:
-        theta1, stage, p = value[..., 0], value[..., 1], value[..., 2:]
-        inner = theta1 * (1 - largest_rates(p, self._restriction).sum(axis=-1))
-        ends = [inner, theta1] if self.theta1 > 0 else [theta1, inner]
-        unsigned = self.may_be_positive and self.may_be_negative
-        wide = [theta1, theta1] if unsigned else ends
-        return np.stack([theta1, inner, *ends, *wide, stage], axis=-1)
+    def one_and_report(block: Block) -> Array:
+        return np.array([np.ones_like(t := treatment.at(block)), t])
 
-    def fit(self) -> Fit:
-        """Return the ends, with their sampling error."""
-        ends = self._joint.through(self._ends)
-        return Fit(_NAMES, ends, [self.treatment.name], len(self.iv.basis))
+    totals = totals_for_ratios(sample, cells, one_and_report)
+    cov = covariance(sample, totals.through(lambda v: v[..., 1] / v[..., 0]))
+    rivals = _rivals(p, noise**2 * cov, restriction)
+
+    def ends(value: Array) -> Array:
+        outer, stage, p = value[..., 0], value[..., 1], value[..., 2:]
+        inner = outer * (1 - largest_rates(p, restriction).sum(axis=-1))
+        both = [inner, outer] if theta1 > 0 else [outer, inner]
+        wide = [outer, outer] if all(signs) else both
+        return np.stack([outer, inner, *both, *wide, stage], axis=-1)
+
+    return Fit(
+        _NAMES,
+        stack(slopes, reported).through(ends),
+        instrumented=[treatment.name],
+        instruments=len(iv.basis),
+        contrast=iv.contrast,
+        remarks=[*small, *iv.model.remarks],
+        details=Ends(iv, largest_rates(p, restriction), signs, rivals),
+    )
 
 
 def _rivals(p: Array, noise: Array, restriction: str | None) -> int:
@@ -123,8 +125,8 @@ def _rivals(p: Array, noise: Array, restriction: str | None) -> int:
 
     `noise` is the covariance of `p`, times the square of the threshold for a tie.
     """
-    ceilings, cov = np.append(p, 1 - p), np.kron([[1, -1], [-1, 1]], noise)
-    count = 1
+    ceilings, count = np.append(p, 1 - p), 1
+    cov = np.concatenate([both := np.concatenate([noise, -noise]), -both], axis=1)
     for equal in _FREE_RATES[restriction]:
         pool = np.arange(len(ceilings)).reshape(2, -1)[equal, :].ravel()
         best = pool[ceilings[pool].argmin()]
@@ -133,28 +135,39 @@ def _rivals(p: Array, noise: Array, restriction: str | None) -> int:
     return count
 
 
-def _confidence(fit: Estimate, log_rivals: Array, level: float) -> list[Piece]:
+def _confidence(
+    ends: Numbers, df: float, log_rivals: Array, groups: int, level: float
+) -> list[Piece]:
     """Return an interval that covers the whole identified set.
 
     The end nearer zero uses the most extreme cells, so its estimate is too tight when
     cells nearly tie. Bonferroni's correction over the rival choices allows for that.
     """
-    value, error = fit.params, fit.std_errors
-    below, above = tail_quantile(np.log((1 - level) / 2) - log_rivals, fit.df)
-    if fit.groups is None or len(fit.groups) == len(_NAMES):
+    value, error = ends.values, ends.errors
+    below, above = tail_quantile(np.log((1 - level) / 2) - log_rivals, df)
+    if groups == 1:
         # Either end may be the lower one, since the sign of theta1 is estimated.
-        half = critical_value(level, fit.df) * error["theta1"]
+        half = critical_value(level, df) * error["theta1"]
         lower = min(value["theta1"] - half, value["inner"] - below * error["inner"])
         upper = max(value["theta1"] + half, value["inner"] + above * error["inner"])
     else:
         # A group of unclear sign gets the error of its noisier end, theta1, in both.
-        lower = value["lower"] - below * error[["lower", "wide_lower"]].max()
-        upper = value["upper"] + above * error[["upper", "wide_upper"]].max()
+        lower = value["lower"] - below * max(error["lower"], error["wide_lower"])
+        upper = value["upper"] + above * max(error["upper"], error["wide_upper"])
     return [(float(lower), float(upper))]
 
 
+def set_interval(found: Finished) -> Callable[[float], list[Piece]]:
+    """Return the interval of `finish_bounds`, as a function of the level."""
+    log_rivals = np.log([one.rivals for one in found.details])
+    each_side = log_rivals @ [one.signs for one in found.details]
+    return partial(
+        _confidence, found.numbers, found.report.df, each_side, len(log_rivals)
+    )
+
+
 def describe_group(
-    theta1: float, rates: Sequence[float] | Array, signal: float, share: float
+    theta1: float, rates: Sequence[float] | Array, signal: float
 ) -> dict[str, float]:
     """Return one row of `IVBounds.details`."""
     lower, upper = sorted([signal * theta1, theta1])
@@ -165,60 +178,24 @@ def describe_group(
         "min_signal": signal,
         "lower": lower,
         "upper": upper,
-        "share": share,
     }
 
 
-def average_ends(details: pd.DataFrame) -> tuple[tuple[float, float]]:
-    """Average the groups' ends by their shares, as the one piece of a `Bounds`."""
-    lower, upper = details["share"] @ details[["lower", "upper"]]
-    return ((float(lower), float(upper)),)
-
-
-def fit_bounds(
-    sample: Sample, y: str, t: str, z: Names, restriction: str | None
-) -> tuple[IVBounds, list[Group], Estimate]:
-    """Compute the bounds on a sample, and keep the groups and estimates behind them."""
-    groups: list[Group] = []
-
-    def fit(part: Sample) -> Fit:
-        groups.append(Group(part, y, t, z, restriction))
-        return groups[-1].fit()
-
-    extra = {None: "", "symmetric": "; alpha0 = alpha1"}.get(
-        restriction, f"; {str(restriction).replace('_', ' ')}"
+def finish_bounds(
+    sample: Sample, restriction: str | None, title: str, further: str = ""
+) -> Finished:
+    """Estimate theta1 and the two ends. `further` is any assumption beyond the usual."""
+    controls = " or the controls" if sample.controls or sample.effects else ""
+    assumptions = (
+        "a valid instrument; an effect and error rates that do not vary with the "
+        f"instrument{controls}; alpha0 + alpha1 < 1"
     )
-    ends = estimate(
-        sample,
-        fit,
-        method="Bounds from the first stage",
-        assumptions=(
-            "a valid instrument; an effect and error rates that do not vary with the "
-            f"instrument{' or the controls' * bool(sample.controls or sample.effects)}; "
-            f"alpha0 + alpha1 < 1{extra}"
-        ),
-    )
-    labels = pd.Index(["all"]) if ends.groups is None else ends.groups.index.unique(0)
-    shares = [group.sample.total_weight / sample.total_weight for group in groups]
-    rows = [
-        describe_group(group.theta1, group.rates, 1 - group.rates.sum(), share)
-        for group, share in zip(groups, shares, strict=True)
-    ]
-    details = pd.DataFrame(rows, index=labels)
-    sides = [(group.may_be_positive, group.may_be_negative) for group in groups]
-    interval = partial(_confidence, ends, np.log([g.rivals for g in groups]) @ sides)
-    found = IVBounds(
-        average_ends(details),
-        sample.level,
-        ends.report,
-        *interval(sample.level),
-        details=details,
-        _interval=interval,
-    )
-    return found, groups, ends
+    if further:
+        assumptions += f"; {further}"
+    return finish(sample, partial(_fit_ends, restriction), title, assumptions)
 
 
-@estimator
+@method("Valid instrument; rates fixed across z", row=8, target="compliers")
 def iv_bounds(
     data: Data,
     *,
@@ -274,6 +251,12 @@ def iv_bounds(
     (18.9, 26.8)
     """
     check_choice("restriction", restriction, list(_FREE_RATES))
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, is_linear=True, **shared)
-    found = fit_bounds(sample, y, t, z, restriction)[0]
-    return within_range(found, sample, y, found.details)
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared, linear_controls=True)
+    known = "alpha0 = alpha1" if restriction == "symmetric" else restriction or ""
+    title = "Bounds from the first stage"
+    found = finish_bounds(sample, restriction, title, known.replace("_", " "))
+    rows = [
+        describe_group(one.iv.slope.value, one.rates, 1 - one.rates.sum())
+        for one in found.details
+    ]
+    return bounds(found, IVBounds, set_interval(found), rows=rows)

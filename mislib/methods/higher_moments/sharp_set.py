@@ -7,25 +7,23 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from mislib.core.contradictions import within_range
+from mislib.core.build import bounds
 from mislib.core.errors import DataError, check_choice, plain
+from mislib.core.finish import Finished, Group
 from mislib.core.options import Options
-from mislib.core.reading import read_sample
-from mislib.core.results import Estimate
+from mislib.core.resolve import resolve
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Data, Names
-from mislib.interface import estimator
 from mislib.methods.higher_moments.iv_bounds import (
-    Group,
     IVBounds,
-    average_ends,
     describe_group,
-    fit_bounds,
+    finish_bounds,
+    set_interval,
 )
 from mislib.methods.higher_moments.rate_region import Region, distribution
+from mislib.registry import method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,55 +106,44 @@ class SharpSet(IVBounds):
 
 def _region(group: Group) -> Region:
     """Split the outcome by instrument and report, and sort it once in each cell."""
-    sample = group.sample
-    y = sample.values(group.iv.net_outcome())
-    codes = 2 * sample.codes(group.cells).astype(np.int16)
-    codes += sample.values(group.treatment) > 0
-    ends = np.bincount(codes, minlength=2 * len(group.cells)).cumsum()
-    members = np.split(codes.argsort(kind="stable"), ends[:-1])
+    sample, ends = group.sample, group.fit.details
+    y = sample.values(ends.iv.net_outcome())
+    codes = 2 * sample.codes(sample.cells).astype(np.int16)
+    codes += sample.values(sample.t) > 0
+    stops = np.bincount(codes, minlength=2 * len(sample.cells)).cumsum()
+    members = np.split(codes.argsort(kind="stable"), stops[:-1])
     weights = None if sample.weights is None else sample.shares()
     cells = [
         distribution(y[rows], None if weights is None else weights[rows])
         for rows in members
     ]
-    return Region(cells, group.rates, float(np.average(np.abs(y), weights=weights)))
+    return Region(cells, ends.rates, float(np.average(np.abs(y), weights=weights)))
 
 
-def fit_sharp_set(
-    sample: Sample, y: str, t: str, z: Names
-) -> tuple[SharpSet, Estimate]:
+def finish_sharp_set(sample: Sample) -> tuple[SharpSet, Finished]:
     """Return the set, and the estimates of theta1 and of the wider bounds."""
-    outer, groups, ends = fit_bounds(sample, y, t, z, None)
-    regions = [_region(group) for group in groups]
+    title = "Sharp set under non-differential error"
+    found = finish_bounds(sample, None, title, "non-differential error")
+    regions = {label: _region(group) for label, group in found.groups.items()}
     rows = [
-        describe_group(g.theta1, (r.max_alpha0, r.max_alpha1), r.min_signal(), share)
-        for g, r, share in zip(groups, regions, outer.details["share"], strict=True)
+        describe_group(one.iv.slope.value, (r.max_alpha0, r.max_alpha1), r.min_signal())
+        for one, r in zip(found.details, regions.values(), strict=True)
     ]
-    details = pd.DataFrame(rows, index=outer.details.index)
+    interval = set_interval(found)
+    return bounds(found, SharpSet, interval, rows=rows, _regions=regions), found
+
+
+def with_interval_note(found: SharpSet) -> SharpSet:
+    """Say whose confidence interval the set has."""
     note = (
         "The confidence interval is that of iv_bounds. It does not use "
         "non-differential error, so it is valid but conservative. "
         "robust_interval with equalities=None uses it."
     )
-    report = replace(
-        outer.report,
-        method="Sharp set under non-differential error",
-        assumptions=f"{outer.report.assumptions}; non-differential error",
-        notes=(note, *outer.report.notes),
-    )
-    found = SharpSet(
-        average_ends(details),
-        sample.level,
-        report,
-        outer.confidence,
-        details=details,
-        _interval=outer._interval,
-        _regions=dict(zip(details.index, regions, strict=True)),
-    )
-    return within_range(found, sample, y, details), ends
+    return replace(found, report=found.report.adding([note]))
 
 
-@estimator
+@method("Valid instrument; fixed, non-differential rates", row=9, target="compliers")
 def sharp_set(
     data: Data,
     *,
@@ -209,5 +196,5 @@ def sharp_set(
     >>> found.allows(0, 0.1), found.allows(0.01, 0.1)
     (True, False)
     """
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    return fit_sharp_set(sample, y, t, z)[0]
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    return with_interval_note(finish_sharp_set(sample)[0])

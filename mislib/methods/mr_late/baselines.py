@@ -2,31 +2,32 @@
 
 from typing import Unpack
 
-from mislib.core.estimation import estimate
+from mislib.core.build import estimate
+from mislib.core.columns.variables import Variable
+from mislib.core.finish import Finished, finish
 from mislib.core.options import LinearOptions
-from mislib.core.reading import read_sample
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Data, Names
-from mislib.core.variables import Variable
-from mislib.interface import estimator
 from mislib.methods.exogenous.naive import fit_iv
-from mislib.methods.mr_late.proxies import caution_if_missing, read_proxies
+from mislib.methods.mr_late.proxies import doubt_missing, read_proxies, resolve_proxies
+from mislib.registry import method
 
 
-def _instrument_ta(
-    sample: Sample, y: str, ta: str, z: Names, handling: str, assumed: str
-) -> Estimate:
-    return estimate(
+def _instrument_ta(sample: Sample, handling: str, assumed: str) -> Finished:
+    return finish(
         sample,
-        lambda part: fit_iv(part, y, part.binary(ta), z, bool(sample.by)),
-        method=f"Two-stage least squares, unclear answers {handling}",
-        assumptions=f"a valid instrument; clear answers are true; {assumed}",
-        y=y,
+        lambda part: fit_iv(part, part.binary("ta"), slope_only=bool(sample.by)),
+        f"Two-stage least squares, unclear answers {handling}",
+        f"a valid instrument; clear answers are true; {assumed}",
     )
 
 
-@estimator
+@method(
+    "Valid instrument; clear answers true, unclear at random",
+    row=17,
+    target="compliers",
+)
 def iv_drop(
     data: Data,
     *,
@@ -64,17 +65,18 @@ def iv_drop(
     >>> print(fit.params["beta"].round(2))  # The true effect is 1.
     1.1
     """
-    sample = read_sample(
-        data, {"y": y, "ta": ta, "tb": tb, "z": z}, is_linear=True, **shared
-    )
-    yes, no = read_proxies(sample, ta, tb)
+    sample = resolve_proxies(data, y, ta, tb, z, shared)
+    yes, no = read_proxies(sample)
     unclear = Variable("unclear", lambda block: yes.at(block) == no.at(block))
     sample = sample.without(unclear, "an unclear answer")
-    assumed = "answers are unclear at random"
-    return _instrument_ta(sample, y, ta, z, "dropped", assumed)
+    return estimate(_instrument_ta(sample, "dropped", "answers are unclear at random"))
 
 
-@estimator
+@method(
+    "Valid instrument; clear answers true, unclear untreated",
+    row=18,
+    target="compliers",
+)
 def iv_replace(
     data: Data,
     *,
@@ -112,10 +114,8 @@ def iv_replace(
     >>> print(fit.params["beta"].round(2))  # The true effect is 1.
     1.43
     """
-    sample = read_sample(
-        data, {"y": y, "ta": ta, "tb": tb, "z": z}, is_linear=True, **shared
-    )
-    read_proxies(sample, ta, tb)
-    caution_if_missing(sample, ta, tb)
+    sample = resolve_proxies(data, y, ta, tb, z, shared)
+    read_proxies(sample)
     assumed = "everyone with an unclear answer is untreated"
-    return _instrument_ta(sample, y, ta, z, "set to untreated", assumed)
+    found = _instrument_ta(sample, "set to untreated", assumed)
+    return estimate(found.adding(*doubt_missing(sample)))

@@ -7,18 +7,20 @@ from typing import Literal, Unpack
 
 import numpy as np
 
+from mislib.core.build import estimate
+from mislib.core.cautions import Caution
+from mislib.core.columns.variables import Factor, Variable
 from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.estimation import Fit, estimate
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
 from mislib.core.linear import Coefficient, Regressions
 from mislib.core.moments import cell_means
 from mislib.core.options import LinearOptions
-from mislib.core.reading import read_sample
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Data, Names
-from mislib.core.variables import Factor, Variable
-from mislib.interface import estimator
-from mislib.methods.mr_late.proxies import caution_if_missing, read_proxies
+from mislib.methods.mr_late.proxies import doubt_missing, read_proxies, resolve_proxies
+from mislib.registry import method
 
 Pair = tuple[str, str]
 
@@ -37,10 +39,9 @@ def masked(outcome: Variable, proxy: Variable, centre: float) -> Variable:
     return Variable(f"{outcome.name} * {proxy.name}", at)
 
 
-def _steps(sample: Sample, ta: str, tb: str, z: Names) -> list[Pair]:
+def _steps(sample: Sample) -> list[Pair]:
     """Pair neighbouring instrument values, in order of the propensity to be treated."""
-    yes, no = read_proxies(sample, ta, tb)
-    cells = sample.cells(z)
+    (yes, no), cells = read_proxies(sample), sample.cells
     balance = cell_means(sample, cells, lambda b: (yes.at(b) - no.at(b))[None])
     order = np.argsort(balance.value[:, 0], kind="stable")
     return list(neighbours(map(cells.label, order)))
@@ -70,49 +71,59 @@ def _pairwise_level(
 ) -> Coefficient:
     """Return the lambda of one step: the ratio of two changes (section 3.2)."""
     y, t = model.form(outcome), model.form(proxy)
-    model.index(proxy, contrast[None] / np.sqrt(model.cov(contrast, contrast)), t)
+    model.index(proxy, contrast[None] / np.sqrt(model.cov(contrast, contrast)))
     change = model.cov(contrast, t)
     value = float(model.cov(contrast, y) / change)
     error = model.residual(y - value * t, basis)
     return Coefficient(value, [(contrast / change, error)])
 
 
-def _fit(
-    y: str, ta: str, tb: str, z: Names, g: str, steps: list[Pair], sample: Sample
-) -> Fit:
-    outcome, both = sample.numeric(y), read_proxies(sample, ta, tb)
-    centre = outcome.typical(sample.rows)
-    products = [masked(outcome, proxy, centre) for proxy in both]
-    cells = sample.cells(z) if steps or g != "linear" else None
-    dummies = cells.dummies() if cells else []
-    linear = sample.instruments(z) if g == "linear" else []
-    model = Regressions(sample, [*both, *products, *linear, *dummies])
-    basis = model.basis(linear or dummies)
-    targets = [model.form(proxy) for proxy in both]
-    if g == "propensity":
-        targets = [targets[0] - targets[1]] * 2
-
-    equations = list(zip(products, both, targets, strict=True))
-    levels = [model.slope(yt, t, basis, target) for yt, t, target in equations]
-    stages = [model.take_up(t, basis, target) for _, t, target in equations]
-    if model.cov(*(model.fitted(model.form(proxy), basis) for proxy in both)) > 0:
-        sample.cautions.append(
-            f"The instrument moves {ta!r} and {tb!r} the same way. Clearly treated and "
-            "clearly untreated should move in opposite directions."
+def _pairwise_levels(
+    model: Regressions,
+    equations: Sequence[tuple[Variable, Variable]],
+    dummies: Sequence[Variable],
+    steps: list[Pair],
+) -> list[Coefficient]:
+    """Return the two lambdas of each step."""
+    cells, basis = model.sample.cells, model.basis(dummies)
+    if len(basis) < len(dummies):
+        raise NotIdentifiedError(
+            f"The controls absorb some values of {cells.name!r}, so the pairwise "
+            "effects do not exist. Leave out pairwise=True."
         )
-    if cells and steps:
-        saturated = model.basis(dummies) if linear else basis
-        if len(saturated) < len(dummies):
-            raise NotIdentifiedError(
-                f"The controls absorb some values of {cells.name!r}, so the pairwise "
-                "effects do not exist. Leave out pairwise=True."
-            )
-        for step in steps:
-            contrast = _contrast(model, cells, dummies, step)
-            levels += [
-                _pairwise_level(model, yt, t, contrast, saturated)
-                for yt, t, _ in equations
-            ]
+    return [
+        _pairwise_level(model, product, proxy, contrast, basis)
+        for contrast in (_contrast(model, cells, dummies, step) for step in steps)
+        for product, proxy in equations
+    ]
+
+
+def _doubt_directions(
+    model: Regressions, basis: Array, yes: Variable, no: Variable
+) -> list[Caution]:
+    if model.cov(*model.fitted(model.forms([yes, no]), basis)) <= 0:
+        return []
+    text = (
+        f"The instrument moves {yes.name!r} and {no.name!r} the same way. Clearly "
+        "treated and clearly untreated should move in opposite directions."
+    )
+    return [Caution("contradicted model", text)]
+
+
+def _fit_lambdas(g: str, steps: list[Pair], sample: Sample) -> Fit:
+    centre, both = sample.y.typical(sample.rows), read_proxies(sample)
+    products = [masked(sample.y, proxy, centre) for proxy in both]
+    dummies = sample.cells.dummies() if steps and sample.linear_z else []
+    model = Regressions(sample, [*both, *products, *sample.instruments, *dummies])
+    basis = model.basis(sample.instruments)
+    target = np.subtract(*model.forms(both)) if g == "propensity" else None
+    indices = [model.index(proxy, basis, target) for proxy in both]
+    levels = list(map(model.slope, products, indices))
+    if steps:
+        equations = list(zip(products, both, strict=True))
+        levels += _pairwise_levels(
+            model, equations, dummies or sample.instruments, steps
+        )
 
     def parameters(values: Array) -> Array:
         pairs = values[..., :-2].reshape(*values.shape[:-1], -1, 2)
@@ -123,13 +134,22 @@ def _fit(
             axis=-1,
         )
 
-    names = ["beta", "lambda_a", "lambda_b"]
-    names += [f"beta[{low} -> {high}]" for low, high in steps]
-    joint = model.linearise([*levels, *stages]).through(parameters)
-    return Fit(names, joint, [proxy.name for proxy in both], len(basis))
+    means, pairs = ["lambda_a", "lambda_b"], [f"beta[{a} -> {b}]" for a, b in steps]
+    return Fit(
+        ["beta", *means, *pairs],
+        model.linearise([*levels, *map(model.take_up, indices)]).through(parameters),
+        instrumented=[proxy.name for proxy in both],
+        instruments=len(basis),
+        contrast=model.contrast(indices[0]),
+        remarks=[*model.remarks, *_doubt_directions(model, basis, *both)],
+        effects=["beta", *pairs],
+        means=means,
+    )
 
 
-@estimator
+@method(
+    "Valid instrument; compliers' clear answers are true", row=16, target="compliers"
+)
 def mr_late(
     data: Data,
     *,
@@ -194,19 +214,12 @@ def mr_late(
     ['beta', 'lambda_a', 'lambda_b']
     """
     check_choice("g", g, ["linear", "saturated", "propensity"])
-    sample = read_sample(
-        data, {"y": y, "ta": ta, "tb": tb, "z": z}, is_linear=True, **shared
+    sample = resolve_proxies(data, y, ta, tb, z, shared, linear_z=g == "linear")
+    fit = partial(_fit_lambdas, g, _steps(sample) if pairwise else [])
+    assumptions = (
+        "a valid instrument with no defiers; clear answers are true; given the true "
+        "treatment, whether an answer is clear is unrelated to the outcome and to "
+        "compliance"
     )
-    caution_if_missing(sample, ta, tb)
-    steps = _steps(sample, ta, tb, z) if pairwise else []
-    return estimate(
-        sample,
-        partial(_fit, y, ta, tb, z, g, steps),
-        method=f"MR-LATE ({g} index)",
-        assumptions=(
-            "a valid instrument with no defiers; clear answers are true; given the "
-            "true treatment, whether an answer is clear is unrelated to the outcome "
-            "and to compliance"
-        ),
-        y=y,
-    )
+    found = finish(sample, fit, f"MR-LATE ({g} index)", assumptions)
+    return estimate(found.adding(*doubt_missing(sample)))

@@ -1,28 +1,30 @@
 """MR-LATE for a treatment with ordered levels (Tommasi and Zhang 2022, A.3)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.answers import meanings_of
-from mislib.core.contradictions import Range, noted
+from mislib.core.build import estimate
+from mislib.core.columns.answers import meanings_of
+from mislib.core.columns.table import as_list, is_categorical
+from mislib.core.columns.variables import Variable, blocks, positions
 from mislib.core.errors import DataError, check_choice, listed, plain
-from mislib.core.estimation import Fit, estimate
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
+from mislib.core.intervals import critical_value, tail_quantile
 from mislib.core.linear import Regressions
 from mislib.core.options import LinearOptions
-from mislib.core.reading import read_sample
-from mislib.core.results import Estimate, critical_value, tail_quantile
+from mislib.core.resolve import resolve
+from mislib.core.results import Estimate
 from mislib.core.sample import Sample
-from mislib.core.table import as_list, is_categorical
 from mislib.core.types import Array, Data, Names
-from mislib.core.variables import Variable, blocks, positions
-from mislib.interface import estimator
 from mislib.methods.mr_late.binary import masked
 from mislib.methods.mr_late.proxies import classify
+from mislib.registry import method
 
 MAX_LEVELS = 50
 
@@ -91,11 +93,11 @@ class LevelsEstimate(Estimate):
 
 
 def read_levels(
-    sample: Sample, t: str, levels: Iterable[Any] | None, unclear: Any
+    sample: Sample, levels: Iterable[Any] | None, unclear: Any
 ) -> dict[Any, Variable]:
-    """Return an indicator of each level of column `t`, from lowest to highest."""
-    column, rows = sample.table.column(t), positions(sample.rows)
-    answers, unclear = column.take(rows), as_list(unclear)
+    """Return an indicator of each level of the treatment, from lowest to highest."""
+    column, rows = sample.column("t"), positions(sample.rows)
+    t, answers, unclear = column.name, column.take(rows), as_list(unclear)
     if levels is None:
         found = answers.dropna().drop_duplicates()
         if is_categorical(column) and not getattr(column.dtype, "ordered", False):
@@ -120,23 +122,19 @@ def read_levels(
     }
 
 
-def _fit(y: str, levels: dict[Any, Variable], z: Names, g: str, sample: Sample) -> Fit:
-    outcome, proxies, labels = sample.numeric(y), list(levels.values()), list(levels)
+def _fit_levels(levels: dict[Any, Variable], sample: Sample) -> Fit:
+    outcome, proxies, labels = sample.y, list(levels.values()), list(levels)
     for proxy in proxies:
         if not any(proxy.at(block).any() for block in blocks(sample.rows)):
             raise DataError(f"No row has {proxy.name}. Merge it with a neighbour.")
     centre = outcome.typical(sample.rows)
     products = [masked(outcome, proxy, centre) for proxy in proxies]
-    instruments = sample.instruments(z) if g == "linear" else sample.cells(z).dummies()
-    model = Regressions(sample, [*proxies, *products, *instruments])
-    basis = model.basis(instruments)
+    model = Regressions(sample, [*proxies, *products, *sample.instruments])
+    basis = model.basis(sample.instruments)
     # One index for all levels. As treatment rises, the top gains and the bottom loses.
     target = model.form(proxies[-1]) - model.form(proxies[0])
-    slopes = [
-        model.slope(product, proxy, basis, target)
-        for product, proxy in zip(products, proxies, strict=True)
-    ]
-    stages = [model.take_up(proxy, basis, target) for proxy in proxies]
+    indices = [model.index(proxy, basis, target) for proxy in proxies]
+    slopes = [*map(model.slope, products, indices), *map(model.take_up, indices)]
     high, low = np.transpose(_contrasts(len(proxies)))
 
     def parameters(values: Array) -> Array:
@@ -144,13 +142,25 @@ def _fit(y: str, levels: dict[Any, Variable], z: Names, g: str, sample: Sample) 
         contrasts = means[..., high] - means[..., low]
         return np.concatenate([means + centre, contrasts, first_stages], axis=-1)
 
-    names = [f"lambda[{label}]" for label in labels]
-    names += [f"beta[{labels[j]} -> {labels[i]}]" for i, j in _contrasts(len(labels))]
-    joint = model.linearise([*slopes, *stages]).through(parameters)
-    return Fit(names, joint, [proxy.name for proxy in proxies], len(basis))
+    means = [f"lambda[{label}]" for label in labels]
+    effects = [f"beta[{labels[j]} -> {labels[i]}]" for i, j in _contrasts(len(labels))]
+    return Fit(
+        means + effects,
+        model.linearise(slopes).through(parameters),
+        instrumented=[proxy.name for proxy in proxies],
+        instruments=len(basis),
+        contrast=model.contrast(indices[0]),
+        remarks=model.remarks,
+        effects=effects,
+        means=means,
+    )
 
 
-@estimator
+@method(
+    "Valid instrument; one step up; clear answers are true",
+    row=None,
+    target="compliers",
+)
 def mr_late_levels(
     data: Data,
     *,
@@ -208,27 +218,21 @@ def mr_late_levels(
      'beta[0 -> 1]': 1.0, 'beta[1 -> 2]': 2.0, 'beta[0 -> 2]': 3.0}
     """
     check_choice("g", g, ["linear", "saturated"])
-    sample = read_sample(
-        data, {"y": y, "t": t, "z": z}, may_be_missing=t, is_linear=True, **shared
+    roles, linear = {"y": y, "t": t, "z": z}, g == "linear"
+    sample = resolve(
+        data, roles, shared, linear_z=linear, linear_controls=True, may_be_missing="t"
     )
-    marks = read_levels(sample, t, levels, unclear)
-    steps = (
-        "; for the contrasts, compliers at different steps share their mean outcomes"
+    marks = read_levels(sample, levels, unclear)
+    assumptions = (
+        "a valid instrument that moves people up by at most one level; clear answers "
+        "are true, and their clarity depends on the true level alone"
     )
-    result = estimate(
-        sample,
-        partial(_fit, y, marks, z, g),
-        method=f"MR-LATE by level ({g} index)",
-        assumptions=(
-            "a valid instrument that moves people up by at most one level; clear "
-            "answers are true, and their clarity depends on the true level alone"
-            f"{steps * (len(marks) > 2)}"
-        ),
-        y=y,
-    )
-    found, limits = LevelsEstimate(**vars(result)), Range(sample, y)
-    if not limits.is_known:
-        return found
-    note = f"`bounds()` are cut to the possible effects, since {limits}."
-    report = noted(found.report, [note], [])
-    return replace(found, report=report, _largest_effect=limits.largest)
+    if len(marks) > 2:
+        assumptions += "; for the contrasts, compliers at different steps share their mean outcomes"
+    title = f"MR-LATE by level ({g} index)"
+    found = finish(sample, partial(_fit_levels, marks), title, assumptions)
+    if (limits := found.limits).is_known:
+        found = found.adding(
+            f"`bounds()` are cut to the possible effects, since {limits}."
+        )
+    return estimate(found, LevelsEstimate, _largest_effect=limits.largest)

@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from mislib.core.contradictions import within_range
+from mislib.core.build import bounds, estimate
+from mislib.core.columns.table import as_list
+from mislib.core.columns.variables import Variable
 from mislib.core.errors import DataError
-from mislib.core.estimation import Fit, estimate
+from mislib.core.finish import Numbers, finish
+from mislib.core.fit import Fit
+from mislib.core.intervals import critical_value
 from mislib.core.options import LinearOptions
-from mislib.core.reading import read_sample
+from mislib.core.resolve import resolve
 from mislib.core.results import Bounds, Estimate
 from mislib.core.sample import Sample
-from mislib.core.table import as_list
 from mislib.core.types import Array, Data, Names, Piece
-from mislib.core.variables import Variable
-from mislib.interface import estimator
 from mislib.methods.exogenous.naive import fit_iv
 from mislib.methods.mr_late.levels import read_levels
+from mislib.registry import method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,23 +44,24 @@ class XiBounds(Bounds):
         ax = plots.axes(ax)
         xi = np.array([min(0, self.xi[0]), max(1, self.xi[1])])
         naive = self.naive.tidy().loc["beta"]
-        band = f"{100 * self.level:g}% interval"
-        ax.fill_between(
-            xi, xi * naive["lower"], xi * naive["upper"], alpha=0.25, label=band
-        )
-        ax.plot(xi, xi * naive["estimate"], label="Implied effect")
+        band = xi * naive["lower"], xi * naive["upper"]
+        name = f"{100 * self.level:g}% interval"
+        plots.band(ax, xi, xi * naive["estimate"], *band, "Implied effect", shade=name)
         ax.axvspan(*self.xi, color="0.5", alpha=0.2, label="Assumed range")
         ax.set(xlabel=r"$\xi$", ylabel=r"Effect $\beta$")
         ax.legend()
         return ax
 
 
-def _rescaled(naive: Estimate, xi: Array, level: float) -> list[Piece]:
-    limits = np.outer(xi, naive.conf_int(level).loc["beta"])
+def _rescaled(naive: Numbers, df: float, xi: Array, level: float) -> list[Piece]:
+    half = critical_value(level, df) * naive.errors["beta"]
+    limits = np.outer(xi, naive.values["beta"] + np.array([-half, half]))
     return [(float(limits.min()), float(limits.max()))]
 
 
-@estimator
+@method(
+    "Valid instrument; no defiers; the given range of xi", row=None, target="compliers"
+)
 def xi_bounds(
     data: Data,
     *,
@@ -110,38 +113,37 @@ def xi_bounds(
         raise DataError(f"xi={xi!r} must be a number, or a range (low, high).")
     if levels is None and np.abs(ends).max() > 1:
         raise DataError(f"xi={xi!r} is impossible: with a binary treatment |xi| <= 1.")
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, is_linear=True, **shared)
-    marks = [] if levels is None else [*read_levels(sample, t, levels, None).values()]
-    steps = Variable(t, lambda b: np.argmax([mark.at(b) for mark in marks], axis=0))
+    roles = {"y": y, "t": t, "z": z}
+    sample = resolve(data, roles, shared, linear_z=True, linear_controls=True)
+    marks = [] if levels is None else [*read_levels(sample, levels, None).values()]
+    steps = Variable(
+        str(t), lambda b: np.argmax([mark.at(b) for mark in marks], axis=0)
+    )
 
     def fit(part: Sample) -> Fit:
-        return fit_iv(part, y, steps if marks else part.binary(t), z, True)
+        # The bounds are held against the outcome's range, and the naive slope is not.
+        return replace(
+            fit_iv(part, steps if marks else None, slope_only=True), effects=()
+        )
 
-    naive = estimate(
-        sample,
-        fit,
-        method="Two-stage least squares",
-        assumptions="a valid instrument with no defiers",
+    assumptions = "a valid instrument with no defiers"
+    found = finish(sample, fit, "Two-stage least squares", assumptions)
+    assumptions = (
+        f"{found.report.assumptions}, unrelated to misreporting; xi is between "
+        f"{ends[0]:g} and {ends[-1]:g}{', the same in all groups' if sample.by else ''}"
     )
-    implied = ends * naive.params["beta"]
     report = replace(
-        naive.report,
-        method="Naive IV rescaled by xi",
-        assumptions=(
-            f"{naive.report.assumptions}, unrelated to misreporting; xi is between "
-            f"{ends[0]:g} and {ends[-1]:g}{', the same in all groups' * bool(sample.by)}"
-        ),
+        found.report, method="Naive IV rescaled by xi", assumptions=assumptions
     )
-    found = XiBounds(
-        pieces=((float(implied.min()), float(implied.max())),),
-        report=report,
-        level=sample.level,
-        confidence=_rescaled(naive, ends, sample.level)[0],
-        _interval=partial(_rescaled, naive, ends),
-        naive=naive,
+    implied = ends * found.numbers.values["beta"]
+    return bounds(
+        replace(found, report=report),
+        XiBounds,
+        partial(_rescaled, found.numbers, report.df, ends),
+        pieces=[(implied.min(), implied.max())],
+        naive=estimate(found),
         xi=(float(ends[0]), float(ends[-1])),
     )
-    return within_range(found, sample, y)
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.answers import NO, YES, meanings_of
+from mislib.core.cautions import Caution
+from mislib.core.columns.answers import NO, YES, meanings_of
+from mislib.core.columns.population import Population
+from mislib.core.columns.table import Table, as_list
+from mislib.core.columns.variables import Variable
 from mislib.core.errors import DataError, listed
-from mislib.core.population import Population
+from mislib.core.options import LinearOptions
+from mislib.core.resolve import resolve
 from mislib.core.sample import Sample
-from mislib.core.table import Table, as_list
 from mislib.core.types import Data, Names
-from mislib.core.variables import Variable
 from mislib.interface import opened
 
 
@@ -108,24 +111,39 @@ def proxies(
     return marked
 
 
-def caution_if_missing(sample: Sample, ta: str, tb: str) -> None:
+def resolve_proxies(
+    data: Data,
+    y: str,
+    ta: str,
+    tb: str,
+    z: Names,
+    shared: LinearOptions,
+    linear_z: bool = True,
+) -> Sample:
+    """Read the columns of a method that takes the two indicators."""
+    roles = {"y": y, "ta": ta, "tb": tb, "z": z}
+    return resolve(data, roles, shared, linear_z=linear_z, linear_controls=True)
+
+
+def doubt_missing(sample: Sample) -> list[Caution]:
     """Point out that dropping missing proxies undoes what they are for."""
-    if any(sample.table.column(name).hasnans for name in (ta, tb)):
-        sample.cautions.append(
-            f"Rows where {ta!r} or {tb!r} is missing were dropped. If those are "
-            "unclear answers, dropping them biases the estimate: set both to 0, as "
-            "mislib.proxies does."
-        )
+    ta, tb = sample.column("ta").name, sample.column("tb").name
+    text = (
+        f"Rows where {ta!r} or {tb!r} is missing were dropped. If those are "
+        "unclear answers, dropping them biases the estimate: set both to 0, as "
+        "mislib.proxies does."
+    )
+    return [Caution("suspect input", text)] if {ta, tb} & {*sample.missing} else []
 
 
-def read_proxies(sample: Sample, ta: str, tb: str) -> tuple[Variable, Variable]:
+def read_proxies(sample: Sample) -> tuple[Variable, Variable]:
     """Read the two indicators, which cannot both be 1."""
-    yes, no = sample.binary(ta), sample.binary(tb)
+    yes, no = sample.binary("ta"), sample.binary("tb")
     both = sum(yes.at(block) @ no.at(block) for block, _ in sample.blocks())
     if both:
         raise DataError(
-            f"Columns {ta!r} and {tb!r} are both 1 in {both:,.0f} rows, but nobody is "
-            "clearly treated and clearly untreated. Set both to 0 where the answers "
-            "conflict, as mislib.proxies does."
+            f"Columns {yes.name!r} and {no.name!r} are both 1 in {both:,.0f} rows, but "
+            "nobody is clearly treated and clearly untreated. Set both to 0 where the "
+            "answers conflict, as mislib.proxies does."
         )
     return yes, no

@@ -1,30 +1,31 @@
 """Error rates that vary with the instrument but keep one sum (Haider and Stephens)."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
 
-from mislib.core.cells import check_cell_sizes
+from mislib.core.build import estimate
+from mislib.core.cautions import Caution
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.checks.rates import not_probabilities
+from mislib.core.columns.variables import Factor, Variable
 from mislib.core.delta import Linearised, stack
 from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.estimation import ROUNDING, Fit, control_names, estimate, guarded
+from mislib.core.finish import finish
+from mislib.core.fit import Fit, Values, control_names
 from mislib.core.gmm import ChiSquared, gmm, wald_test
-from mislib.core.linear import Regressions
+from mislib.core.linear import Regressions, first_stage
 from mislib.core.moments import cell_shares
 from mislib.core.options import Options
-from mislib.core.outcome_moments import OutcomeMoments, outcome_moments
-from mislib.core.reading import read_sample
+from mislib.core.outcome_moments import NetOutcome, OutcomeMoments
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names
-from mislib.core.variables import Factor, Variable
-from mislib.interface import estimator
+from mislib.core.types import ROUNDING, WEAK_F, Array, Data, Names
 from mislib.methods.exogenous import fixed_rates
-from mislib.methods.varying_rates.common_effect import with_common_effect
+from mislib.methods.varying_rates.common_effect import common_effect
 from mislib.methods.varying_rates.parabola import (
     conditions,
     discriminant,
@@ -36,7 +37,9 @@ from mislib.methods.varying_rates.parabola import (
     variance_line,
 )
 from mislib.methods.varying_rates.parabola_controls import choose_theta1
+from mislib.registry import method
 
+KEY_ASSUMPTION = "Exogenous treatment; the rates' sum is fixed across z"
 _SELECTION = "selection shifts the mean outcome by the same gap at every z"
 SIGNS = {
     "exogenous": "the true treatment is exogenous",
@@ -78,7 +81,7 @@ def _homoskedastic_slope(
     fixed_rates.require_effect(line.value[0])
     test = tests["overidentification"]
     named = ChiSquared("one error variance at every z", test.statistic, test.df)
-    return line.through(lambda v: v[..., :1]), {"homoskedasticity": named}
+    return line.take([0]), {"homoskedasticity": named}
 
 
 def _require_parabola(moments: Array, name: str) -> None:
@@ -98,27 +101,31 @@ def _require_roots(c: Array) -> None:
         )
 
 
-def _check_controls(sample: Sample, treatment: Variable, cells: Factor) -> None:
+def _doubt_controls(sample: Sample) -> list[Caution]:
     """Caution that equation 8 fails under selection if the controls shift t."""
-    within = Regressions(sample.given(cells), [treatment])
-    slopes = within.control_slopes(within.form(treatment), len(cells) - 1)
-    if wald_test(sample, within.linearise(slopes), "").pvalue < 0.05:
-        sample.cautions.append(
-            f"The controls predict {treatment.name!r}, so these estimates are "
-            "consistent only if the treatment is exogenous given them. To allow "
-            "selection, pass discrete covariates as `by`."
-        )
+    within = Regressions(sample.given(sample.cells), [sample.t])
+    slopes = within.control_slopes(within.form(sample.t), len(sample.cells) - 1)
+    if wald_test(sample, within.linearise(slopes), "").pvalue >= 0.05:
+        return []
+    text = (
+        f"The controls predict {sample.t.name!r}, so these estimates are consistent only "
+        "if the treatment is exogenous given them. To allow selection, pass discrete "
+        "covariates as `by`."
+    )
+    return [Caution("contradicted model", text)]
 
 
-def _doubts(params: pd.Series, errors: pd.Series) -> list[str]:
-    shares = params.filter(regex=r"^(alpha[01]|p_star)\[")
-    found = fixed_rates.not_probabilities(shares)
+def _doubts(
+    effect: str, shares: list[str], values: Values, errors: Values
+) -> list[Caution]:
+    found = not_probabilities(values, shares)
     # The analogue of a first-stage F below 10, for the parabola's curvature and roots.
-    if params.iloc[0] ** 2 < 10 * errors.iloc[0] ** 2:
-        found.append(
+    if values[effect] ** 2 < WEAK_F * errors[effect] ** 2:
+        text = (
             "The effect is weakly identified (it is within about three standard errors "
             f"of zero), so normal intervals may mislead. {ALTERNATIVES}"
         )
+        found.append(Caution("weak identification", text))
     return found
 
 
@@ -143,69 +150,81 @@ def _parameters(
     return stack(*parts).through(solve)
 
 
-def _fit(y: str, t: str, z: Names, sign: str | None, sample: Sample) -> Fit:
-    outcome, treatment, cells = sample.numeric(y), sample.binary(t), sample.cells(z)
+def _fit_parabola(
+    sample: Sample, by_variances: bool
+) -> tuple[OutcomeMoments, Linearised, dict[str, ChiSquared], list[Caution]]:
+    """Return the moments, the parabola's coefficients, its test and any cautions."""
+    cells = sample.cells
     if len(cells) < 3:
         raise NotIdentifiedError(
             f"Rates that vary need three or more values of {cells.name!r}, which has "
             "two: that gives three equations for four unknowns. Use "
             "mislib.exogenous_bounds, or mislib.mahajan if the rates are fixed."
         )
-    by_variances = sign == "homoskedastic"
     if by_variances:
-        fixed_rates.require_higher_moments(sample, outcome, "Choose another `sign`.")
-    check_cell_sizes(sample, cells, weighting=len(cells) > 3 or by_variances)
+        fixed_rates.require_higher_moments(sample, "Choose another `sign`.")
+    small = check_cell_sizes(sample, cells, weighting=len(cells) > 3 or by_variances)
     shares = cell_shares(sample, cells)
     start = partial(parabola, weights=shares)
-    found = outcome_moments(
-        sample,
-        outcome,
-        treatment,
-        cells,
-        1 + by_variances,
-        lambda m: -1 / start(m)[..., 2],
-        within_cells=True,
-        choose=partial(choose_theta1, sample, shares),
-    )
-    moments = found.moments
-    _require_parabola(moments.value, cells.name)
-    c, tests = gmm(sample, moments, conditions, start)
+    net = NetOutcome(sample, cells, 2 if by_variances else 1, within_cells=True)
+    theta1, rivals = choose_theta1(sample, shares, net) if net.controls else (None, [])
+    found = net.solve(lambda moments: -1 / start(moments)[..., 2], theta1)
+    _require_parabola(found.moments.value, cells.name)
+    c, tests = gmm(sample, found.moments, conditions, start)
     _require_roots(c.value)
-    if found.controls and sign != "exogenous":
-        _check_controls(sample, treatment, cells)
+    return found, c, tests, small + rivals
 
-    # Only the first stage's sign rule needs z to move the report.
-    stage = None
-    with suppress(*([] if sign == "first_stage" else [NotIdentifiedError])):
-        stage = fixed_rates.first_stage(sample, treatment, cells.dummies())
+
+def _named(
+    params: Linearised, cells: Factor, sign: str | None, controls: list[Variable]
+) -> Fit:
+    """Name the `_parameters`, and keep those that this rule for the sign identifies."""
+    p_star, alpha0, alpha1 = (
+        [f"{name}[{cells.name}={cells.label(k)}]" for k in range(len(cells))]
+        for name in ("p_star", "alpha0", "alpha1")
+    )
+    names, shares, rates = ["beta", "intercept", *p_star], p_star, []
+    if sign is None:
+        params = params.take([0, *range(len(names), params.value.size)])
+        names, shares = ["abs_beta"], []
+    elif sign != "first_stage":
+        names += ["alpha0_plus_alpha1", *alpha0, *alpha1]
+        shares, rates = p_star + alpha0 + alpha1, list(zip(alpha0, alpha1, strict=True))
+    names += control_names(controls, names)
+    doubts = partial(_doubts, names[0], shares)
+    return Fit(names, params, effects=names[:1], rates=rates, doubts=doubts)
+
+
+def _fit_varying_rates(sign: str | None, sample: Sample) -> Fit:
+    found, c, tests, cautions = _fit_parabola(sample, sign == "homoskedastic")
+    if found.controls and sign != "exogenous":
+        cautions += _doubt_controls(sample)
+    try:
+        stage = first_stage(sample)
+    except NotIdentifiedError:
+        if sign == "first_stage":  # Only this rule needs z to move the report.
+            raise
+        stage = None
 
     theta1, signed = None, 1.0
     if sign == "exogenous":
         theta1 = c.through(lambda c: -1 / c[..., 2:])
     elif sign == "first_stage":
-        signed = float(fixed_rates.wald(moments.value, shares))
-    elif by_variances:
-        theta1, variance_test = _homoskedastic_slope(sample, moments, c)
+        shares = cell_shares(sample, sample.cells)
+        signed = float(fixed_rates.wald(found.moments.value, shares))
+    elif sign == "homoskedastic":
+        theta1, variance_test = _homoskedastic_slope(sample, found.moments, c)
         tests |= variance_test
     signed = signed if theta1 is None else theta1.value[0]
     direction = 1.0 if signed * effect(c.value) > 0 else -1.0
     params = _parameters(found, c, direction, theta1)
-
-    def each(name: str) -> list[str]:
-        return [f"{name}[{cells.name}={cells.label(k)}]" for k in range(len(cells))]
-
-    names = ["beta", "intercept", *each("p_star")]
-    if theta1 is not None:
-        names += ["alpha0_plus_alpha1", *each("alpha0"), *each("alpha1")]
-    if sign is None:
-        kept = [0, *range(len(names), params.value.size)]
-        names, params = ["abs_beta"], params.through(lambda v: v[..., kept])
-    names += control_names(found.controls, names)
-    fit = fixed_rates.rate_fit(names, params, 1, treatment, stage, tests)
-    return replace(fit, doubts=_doubts)
+    fit = _named(params, sample.cells, sign, found.controls)
+    return replace(fit, tests=tests, remarks=[*found.remarks, *cautions]).with_stage(
+        stage
+    )
 
 
-@estimator
+@method(KEY_ASSUMPTION, row=12, z_values=(3, np.inf))
 def varying_rates(
     data: Data,
     *,
@@ -268,21 +287,12 @@ def varying_rates(
     [-2.0, 0.13, 0.085]
     """
     check_choice("sign", sign, list(SIGNS))
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    fits: list[tuple[Sample, Fit]] = []
-
-    def fit(group: Sample) -> Fit:
-        fits.append((group, _fit(y, t, z, sign, group)))
-        return fits[-1][1]
-
-    result = estimate(
-        sample,
-        guarded(fit, y, 1 + (sign == "homoskedastic")),
-        method="Haider-Stephens",
-        assumptions=(
-            "a valid instrument; non-differential error rates with the same sum at "
-            f"every z; {SIGNS[sign]}"
-        ),
-        y=y,
+    found = finish(
+        resolve(data, {"y": y, "t": t, "z": z}, shared),
+        partial(_fit_varying_rates, sign),
+        "Haider-Stephens",
+        "a valid instrument; non-differential error rates with the same sum at every z; "
+        + SIGNS[sign],
+        degree=2 if sign == "homoskedastic" else 1,
     )
-    return with_common_effect(result, sample, fits)
+    return estimate(found, tests=common_effect(found))

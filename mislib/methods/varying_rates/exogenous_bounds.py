@@ -12,20 +12,19 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mislib.core.contradictions import within_range
+from mislib.core.build import bounds
 from mislib.core.errors import DataError
-from mislib.core.estimation import Fit, estimate, guarded
+from mislib.core.finish import finish
 from mislib.core.options import Options
-from mislib.core.reading import read_sample
 from mislib.core.report import number
+from mislib.core.resolve import resolve
 from mislib.core.results import Bounds
-from mislib.core.sample import Sample
 from mislib.core.types import Data, Names, Piece
-from mislib.interface import estimator
 from mislib.methods.varying_rates.group_bounds import (
-    GroupBounds,
     confidence_interval,
+    fit_group_bounds,
 )
+from mislib.registry import method
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,7 +65,9 @@ class ExogenousBounds(Bounds):
         return [*each, *super()._lines()]
 
 
-@estimator
+@method(
+    "Exogenous treatment; non-differential errors", row=7, gives_way={"z": "controls"}
+)
 def exogenous_bounds(
     data: Data,
     *,
@@ -126,45 +127,31 @@ def exogenous_bounds(
     {'ols': 0.88, 'proposition_1': 0.91, 'bollinger': 1.15, 'reverse': 1.43}
     """
     roles = {"y": y, "t": t} if z is None else {"y": y, "t": t, "z": z}
-    sample = read_sample(data, roles, **shared)
+    sample = resolve(data, roles, shared)
     if z is not None and sample.controls:
         raise DataError(
             "Give z or controls, not both. Proposition 1 needs the outcome net of the "
             "controls, and misreporting biases their coefficients. Pass discrete "
             "controls as by; or keep the controls and pass the instrument as by."
         )
-    groups: list[GroupBounds] = []
-
-    def fit(part: Sample) -> Fit:
-        groups.append(GroupBounds(part, y, t, z))
-        return groups[-1].fit()
-
     assumptions = "an exogenous treatment; non-differential errors; alpha0 + alpha1 < 1"
     if z is not None:
         assumptions += " at each value of an instrument that has no direct effect"
     if sample.controls:
         assumptions += "; an effect and error rates that do not vary with the controls"
-    method = "Bounds for an exogenous treatment"
-    ends = estimate(sample, guarded(fit, y, 2), method=method, assumptions=assumptions)
-
-    shares = np.array([g.weight for g in groups]) / sample.total_weight
-    tables = [group.details() for group in groups]
-    details, labels = tables[0], None
-    if ends.groups is not None:
-        labels = ends.groups.index.unique(0)
-        details = pd.concat(tables, keys=labels)
-    pieces: tuple[tuple[float, float], ...] = ()
-    if not any(group.is_empty for group in groups):
-        lower, upper = map(float, (shares[:, None] * [g.ends for g in groups]).sum(0))
-        pieces = ((lower, upper),)
-    interval = partial(confidence_interval, ends, groups, shares)
-    found = ExogenousBounds(
-        pieces,
-        sample.level,
-        ends.report,
-        *interval(sample.level),
+    title = "Bounds for an exogenous treatment"
+    found = finish(sample, fit_group_bounds, title, assumptions, degree=2)
+    groups, tables = found.details, [group.details() for group in found.details]
+    details = tables[0]
+    if sample.by:
+        details = pd.concat(tables, keys=list(found.groups), names=[sample.by])
+    return bounds(
+        found,
+        ExogenousBounds,
+        partial(
+            confidence_interval, found.numbers, found.report.df, groups, found.shares
+        ),
+        rows=[{"lower": group.ends[0], "upper": group.ends[1]} for group in groups],
+        pieces=[] if any(group.is_empty for group in groups) else None,
         details=details,
-        _interval=interval,
     )
-    each = pd.DataFrame([g.ends for g in groups], labels, ["lower", "upper"])
-    return within_range(found, sample, y, each.assign(share=shares))

@@ -8,9 +8,10 @@ from one starting point can land on a root that no data-generating process has.
 import numpy as np
 from numpy.polynomial import Chebyshev
 
+from mislib.core.cautions import Caution
 from mislib.core.delta import STEP
 from mislib.core.errors import NotIdentifiedError
-from mislib.core.outcome_moments import ControlPath
+from mislib.core.outcome_moments import ControlPath, NetOutcome
 from mislib.core.sample import Sample
 from mislib.core.types import Array
 from mislib.methods.varying_rates.parabola import (
@@ -52,13 +53,16 @@ def _solutions(path: ControlPath, weights: Array) -> Array:
     return found[np.diff(found, prepend=-np.inf) > 1e-6 * np.abs(found)]
 
 
-def choose_theta1(sample: Sample, weights: Array, path: ControlPath) -> float:
+@np.errstate(all="ignore")
+def choose_theta1(
+    sample: Sample, weights: Array, net: NetOutcome
+) -> tuple[float, list[Caution]]:
     """Return the solution that fits the cells, and is nearest to being possible.
 
     A possible solution has probabilities between 0 and 1, and theta1 between the
     forward and the reverse regression.
     """
-    theta1 = _solutions(path, weights)
+    theta1 = _solutions(path := net.path(), weights)
     low, high = sorted([path.forward, path.reverse])
     moments = path.at(theta1)
     c = parabola(moments, weights)
@@ -86,5 +90,5 @@ def choose_theta1(sample: Sample, weights: Array, path: ControlPath) -> float:
         )
         if violation[others[0]] == 0:
             raise NotIdentifiedError(message)
-        sample.cautions.append(message)
-    return float(theta1[best])
+        return float(theta1[best]), [Caution("numerical trouble", message)]
+    return float(theta1[best]), []

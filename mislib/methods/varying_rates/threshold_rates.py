@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from mislib.core.cells import FEW_IN_CELL
+from mislib.core.cautions import Caution, Remark
+from mislib.core.checks.cells import FEW_IN_CELL
+from mislib.core.covariance import covariance
 from mislib.core.errors import (
     DataError,
     NotIdentifiedError,
@@ -19,18 +20,18 @@ from mislib.core.errors import (
     check_count,
     listed,
 )
-from mislib.core.estimation import make_report
-from mislib.core.leave_out import in_means
+from mislib.core.finish import Finished, finish
+from mislib.core.fit import Fit
+from mislib.core.intervals import critical_value
+from mislib.core.moments import of_means
 from mislib.core.options import PooledOptions
-from mislib.core.population import generator
 from mislib.core.quantiles import quantile_cuts
-from mislib.core.reading import read_sample
 from mislib.core.report import Report, Result
-from mislib.core.results import critical_value
+from mislib.core.resampling import bootstrap
+from mislib.core.resolve import resolve
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block, Data, Seed
-from mislib.core.variance import sandwich
-from mislib.interface import estimator
+from mislib.registry import method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,9 +99,8 @@ class ThresholdRates(Result):
         ax = plots.axes(ax)
         share = self.estimates["p_star"]
         for name, (label, dashes) in _RATES.items():
-            (line,) = ax.plot(share, self.estimates[name], f".{dashes}", label=label)
-            band = self.lower[name], self.upper[name]
-            ax.fill_between(share, *band, color=line.get_color(), alpha=0.2, lw=0)
+            curves = self.estimates[name], self.lower[name], self.upper[name]
+            plots.band(ax, share, *curves, label, f".{dashes}")
         ax.set(xlabel="Share truly treated, $p^*$", ylabel="Error rate", xlim=(0, 1))
         ax.set_ylim(bottom=0)
         ax.legend()
@@ -125,61 +125,31 @@ def _rates(tallies: Array) -> Array:
     return np.stack([*shares, alpha0, alpha1, alpha0 + alpha1], axis=-1)
 
 
-def _bootstrap(
-    sample: Sample, places: Array, weight: Array, size: int, draws: int, seed: Seed
-) -> Array:
-    """Resample rows or clusters, and return each draw's tallies."""
-    copies: Array  # How many members each unit of resampling has.
-    if (clusters := sample.variance.clusters) is not None:
-        unit, copies = (
-            clusters.codes[sample.rows].astype(np.intp),
-            np.ones(len(clusters)),
-        )
-    elif sample.population_size is not None:
-        unit, copies = np.arange(len(weight)), weight * sample.nobs
-        weight = np.ones(len(weight))
-    else:
-        # Rows that count alike form one unit. This is faster, and it makes the draws
-        # independent of the rows' order.
-        keys = pd.DataFrame({"truth": places[0], "report": places[1], "w": weight})
-        unit = keys.groupby(list(keys)).ngroup().to_numpy()
-        _, first, copies = np.unique(unit, return_index=True, return_counts=True)
-        unit, places, weight = unit[first], places[:, first], weight[first]
-    slots = places + size * np.arange(3)[:, None]
-    entries = np.tile(weight, 3), (slots.ravel(), np.tile(unit, 3))
-    tally = sparse.csr_array(entries, shape=(3 * size, len(copies)))
+class _Curves(NamedTuple):
+    """The thresholds, in the order in which they treat more people, and the five curves."""
 
-    rng, total = generator(seed), round(copies.sum())
-    # Picking members one by one is quicker unless units are much fewer than members.
-    if sample.population_size is None and total < 8 * len(copies):
-        members = np.repeat(np.arange(len(copies)), copies.astype(int))
-        picks = (members[rng.integers(total, size=total)] for _ in range(draws))
-        counts = (np.bincount(pick, minlength=len(copies)) for pick in picks)
-    else:
-        chances = copies / copies.sum()
-        counts = (rng.multinomial(total, chances) for _ in range(draws))
-    return np.array([tally @ count for count in counts]).reshape(draws, 3, size)
+    cuts: Array
+    # The first threshold at which each row is treated: by its truth, its report, and both.
+    places: Array
+    estimates: Array
+    # Where each of the three rates is exactly zero.
+    clean: Array
 
 
-def _errors(sample: Sample, places: Array, estimates: Array) -> Array:
+def _errors(sample: Sample, curves: _Curves) -> Array:
     """Return the rates' standard errors, for a design that cannot be resampled."""
-    joins = np.zeros((2, len(sample.table)), places.dtype)
-    joins[:, sample.rows] = places[:2]
-    grown = in_means(sample)
+    joins = sample.spread(curves.places[:2])
 
-    def influence(k: int, block: Block) -> Array:
-        (treated, reported), (share, _, alpha0, alpha1, _) = (
-            joins[:, block] <= k,
-            estimates[k],
-        )
-        terms = [
-            ~treated * (reported - alpha0) / (1 - share),
-            treated * (~reported - alpha1) / share,
-        ]
-        return np.array([*terms, sum(terms)]) * grown(block)
+    def influence(k: int, block: Block, slopes: Array) -> Array:
+        treated, reported = joins(block) <= k
+        share, _, alpha0, alpha1, _ = curves.estimates[k]
+        false_yes = ~treated * (reported - alpha0) / (1 - share)
+        false_no = treated * (~reported - alpha1) / share
+        return slopes @ [false_yes, false_no, false_yes + false_no]
 
-    parts = ([(sample, partial(influence, k))] for k in range(len(estimates)))
-    return np.sqrt([np.diag(sandwich(sample, part, 3)).clip(0) for part in parts])
+    each = enumerate(curves.estimates[:, 2:])
+    rates = (of_means(sample, values, partial(influence, k)) for k, values in each)
+    return np.sqrt([covariance(sample, one).diagonal().clip(0) for one in rates])
 
 
 def _given(thresholds: ArrayLike) -> Array:
@@ -201,22 +171,75 @@ def _percentiles(truth: Array, weight: Array, rule: str) -> Array:
     return np.unique(found.clip(usable[0], usable[-1]))
 
 
-def _check_sides(sample: Sample, truth: str, cuts: Array, treated: Array) -> None:
+def _check_sides(sample: Sample, cuts: Array, treated: Array) -> list[Remark]:
     """Refuse thresholds with nobody on one side, and caution against thin sides."""
-    fewest = np.minimum(treated, len(sample.rows) - treated)
+    truth = sample.column("truth").name
+    fewest = sample.people(np.minimum(treated, len(sample.rows) - treated))
     if (fewest == 0).any():
         raise NotIdentifiedError(
             f"Every row of {truth!r} is on one side of {listed(cuts[fewest == 0])}, so "
             "one error rate does not exist there. Choose thresholds inside its range."
         )
-    if sample.population_size is None and (fewest < FEW_IN_CELL).any():
-        sample.cautions.append(
-            f"Fewer than {FEW_IN_CELL} rows of {truth!r} are on one side of "
-            f"{listed(cuts[fewest < FEW_IN_CELL])}, so the bands there are unreliable."
+    if not (thin := fewest < FEW_IN_CELL).any():
+        return []
+    text = (
+        f"Fewer than {FEW_IN_CELL} rows of {truth!r} are on one side of "
+        f"{listed(cuts[thin])}, so the bands there are unreliable."
+    )
+    return [Caution("few units", text)]
+
+
+def _fit_curves(thresholds: ArrayLike | None, rule: str, sample: Sample) -> Fit:
+    both = [sample.values(sample.numeric(role)) for role in ("truth", "report")]
+    values, weight = np.array(both, float), sample.shares()
+    cuts = (
+        _percentiles(values[0], weight, rule)
+        if thresholds is None
+        else _given(thresholds)
+    )
+    sign, size = (1 if "<" in rule else -1), len(cuts) + 1
+    cuts, side = cuts[::sign], "left" if "=" in rule else "right"
+    places = np.searchsorted(sign * cuts, sign * values, side)  # type: ignore[call-overload]
+    places = np.vstack([places, places.max(axis=0)])
+    rows = np.array([np.bincount(p, minlength=size) for p in places]).cumsum(1)[:, :-1]
+    remarks = _check_sides(sample, cuts, rows[0])
+    estimates = _rates(np.array([np.bincount(p, weight, size) for p in places]))
+    # Where no row is misclassified, a difference of sums leaves only rounding error.
+    clean = rows[[1, 0]] == rows[2]
+    if clean.any() and not sample.is_population:
+        remarks.append(
+            f"One kind of error never occurs at {listed(cuts[clean.any(axis=0)])}. Its "
+            "band there has no width, which understates the uncertainty."
         )
+    clean = np.vstack([clean, clean.all(axis=0)]).T
+    estimates[:, 2:][clean] = 0
+    return Fit(remarks=remarks, details=_Curves(cuts, places, estimates, clean))
 
 
-@estimator
+def _bands(found: Finished, draws: int, seed: Seed) -> tuple[Array, Array, Report]:
+    """Return the bands' two edges, and the report with how they were found."""
+    sample, report, (curves,) = found.sample, found.report, found.details
+    resampled = bootstrap(sample, curves.places, len(curves.cuts) + 1, draws, seed)
+    if resampled is None:
+        half = critical_value(sample.level, report.df) * _errors(sample, curves)
+        lower, upper = (curves.estimates[:, 2:] + side * half for side in (-1, 1))
+        return lower.clip(0), upper.clip(0, [1, 1, 2]), report
+    drawn, report = (
+        _rates(resampled[0])[..., 2:],
+        replace(report, covariance=resampled[1]),
+    )
+    if (lost := np.isnan(drawn).any(axis=(0, 2))).any():
+        text = (
+            f"Some bootstrap samples have nobody on one side of {listed(curves.cuts[lost])}. "
+            "The bands there use the other samples, and are unreliable."
+        )
+        report = report.adding([Caution("few units", text)])
+    tails = (1 - sample.level) / 2, (1 + sample.level) / 2
+    lower, upper = (np.nanquantile if lost.any() else np.quantile)(drawn, tails, axis=0)
+    return lower, upper, report
+
+
+@method("The truth is measured without error")
 def threshold_rates(
     data: Data,
     *,
@@ -283,77 +306,23 @@ def threshold_rates(
     """
     check_choice("rule", rule, RULES)
     draws = check_count("draws", draws, 100, MAX_DRAWS)
-    roles = {"truth": truth, "report": report}
-    sample = read_sample(data, roles, **shared)
-    values = np.array(
-        [sample.values(sample.numeric(c)) for c in (truth, report)], float
+    found = finish(
+        resolve(data, {"truth": truth, "report": report}, shared),
+        partial(_fit_curves, thresholds, rule),
+        f"Error rates of {report} {rule} threshold",
+        f"{truth!r} is measured without error",
     )
-    weight, level = sample.shares(), sample.level
-    cuts = (
-        _percentiles(values[0], weight, rule)
-        if thresholds is None
-        else _given(thresholds)
-    )
+    cuts, _, estimates, clean = found.details[0]
     if draws * len(cuts) > MAX_KEPT:
         raise DataError(
             f"{draws:,} draws at {len(cuts):,} thresholds are too many: their product "
             f"can be at most {MAX_KEPT:,}."
         )
-
-    # Order the thresholds so that each treats more people. Then a row needs only the
-    # place where it joins: by its truth, by its report, and by both.
-    sign, size = (1 if "<" in rule else -1), len(cuts) + 1
-    cuts = cuts[::sign]
-    places = np.searchsorted(
-        sign * cuts, sign * values, side="left" if "=" in rule else "right"
-    )
-    places = np.vstack([places, places.max(axis=0)])
-    rows = np.array([np.bincount(p, minlength=size) for p in places]).cumsum(1)[:, :-1]
-    _check_sides(sample, truth, cuts, rows[0])
-
-    estimates = _rates(np.array([np.bincount(p, weight, size) for p in places]))
-    if sample.variance.is_plain:
-        drawn = _rates(_bootstrap(sample, places, weight, size, draws, seed))[..., 2:]
-        if (lost := np.isnan(drawn).any(axis=(0, 2))).any():
-            sample.cautions.append(
-                f"Some bootstrap samples have nobody on one side of {listed(cuts[lost])}. "
-                "The bands there use the other samples, and are unreliable."
-            )
-        lower, upper = np.nanquantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    else:
-        half = critical_value(level, sample.df) * _errors(sample, places, estimates)
-        lower, upper = (np.maximum(estimates[:, 2:] + s * half, 0) for s in (-1, 1))
-        upper = np.minimum(upper, [1, 1, 2])
-    # Where no row is misclassified, a difference of sums leaves only rounding error.
-    clean = rows[[1, 0]] == rows[2]
-    for table in (estimates[:, 2:], lower, upper):
-        table[np.vstack([clean, clean.all(axis=0)]).T] = 0
-    if clean.any() and sample.population_size is None:
-        sample.notes.append(
-            f"One kind of error never occurs at {listed(cuts[clean.any(axis=0)])}. Its "
-            "band there has no width, which understates the uncertainty."
-        )
+    lower, upper, summary = _bands(found, draws, seed)
 
     def frame(table: Array, names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(table, pd.Index(cuts, name="threshold"), names).sort_index()
 
-    found = make_report(
-        sample,
-        f"Error rates of {report} {rule} threshold",
-        f"{truth!r} is measured without error",
-    )
-    if sample.variance.is_plain:
-        clusters = sample.variance.clusters
-        units = (
-            f"the {len(clusters):,} clusters in {clusters.name!r}"
-            if clusters
-            else "rows"
-        )
-        found = replace(found, covariance=f"{draws:,} bootstrap samples of {units}")
-    return ThresholdRates(
-        frame(estimates, ["p_star", "p", *_RATES]),
-        frame(lower, [*_RATES]),
-        frame(upper, [*_RATES]),
-        level,
-        found,
-    )
+    low, high = (frame(np.where(clean, 0, edge), [*_RATES]) for edge in (lower, upper))
+    curves = frame(estimates, ["p_star", "p", *_RATES])
+    return ThresholdRates(curves, low, high, found.sample.level, summary)

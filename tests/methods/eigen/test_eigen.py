@@ -10,7 +10,7 @@ import mislib
 from mislib import DataError, IdentificationWarning, NotIdentifiedError
 from mislib.designs import KasaharaShimotsu
 from mislib.methods.eigen.algebra import decompose
-from mislib.replication import ks22
+from mislib.replication.studies import ks22
 
 CELLS = list(product((0, 1), repeat=2))
 MODELS = [

@@ -18,7 +18,7 @@ from mislib.core.reading import read_sample
 from mislib.designs import DiTragliaGarciaJimeno as Design
 from mislib.methods.higher_moments.gms import iv_step, kernels, search
 from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
-from mislib.replication import batch, dg17_robust
+from mislib.replication.studies import batch, dg17_robust
 
 REFERENCE = Path(__file__).parents[2] / "reference"
 CALL = dict(y="y", t="t", z="z")

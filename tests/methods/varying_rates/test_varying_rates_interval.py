@@ -11,7 +11,7 @@ import mislib
 from mislib.designs import HaiderStephens
 from mislib.methods.varying_rates.minimum_resampling import problem
 from mislib.methods.varying_rates.minimum_resampling.problem import EffectTest
-from mislib.replication import batch, hs20_intervals
+from mislib.replication.studies import batch, hs20_intervals
 
 FIVE = dict(
     p_star=(0.1, 0.3, 0.5, 0.7, 0.85),

@@ -1,67 +1,55 @@
 """Algorithms 3.1 and 3.2 of DiTraglia and García-Jimeno (2017)."""
 
-import warnings
-from collections.abc import Collection
+from collections.abc import Iterator
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from math import ceil, sqrt
 from typing import Any, Unpack
 
-import numpy as np
-
-from mislib.core.contradictions import Range, within_range
-from mislib.core.errors import (
-    DataError,
-    IdentificationWarning,
-    NotIdentifiedError,
-    check_count,
-    double,
-)
-from mislib.core.estimation import each_group, make_report, naming_outliers
+from mislib.core.build import bounds, estimate
+from mislib.core.cautions import Caution
+from mislib.core.columns.population import generator
+from mislib.core.errors import DataError, NotIdentifiedError, check_count, double
+from mislib.core.finish import Finished, finish
 from mislib.core.options import NullOptions, Options
-from mislib.core.population import generator
-from mislib.core.reading import read_sample
-from mislib.core.report import Report
+from mislib.core.resolve import resolve
 from mislib.core.results import Estimate, HypothesisTest
 from mislib.core.sample import Sample
 from mislib.core.types import Data, Names, Seed
-from mislib.interface import estimator
-from mislib.methods.exogenous.mahajan_frazis import mahajan
-from mislib.methods.higher_moments.estimator import higher_moments
+from mislib.methods.exogenous.mahajan_frazis import fit_lines
+from mislib.methods.higher_moments.estimator import KEY_ASSUMPTION, fit_third_order
 from mislib.methods.higher_moments.gms import search
 from mislib.methods.higher_moments.gms.inversion import MAX_DRAWS, Inversion
 from mislib.methods.higher_moments.gms.problem import Equalities, Moments, RatesTest
 from mislib.methods.higher_moments.gms.results import RobustInterval
+from mislib.registry import method
 
 SMALLEST_STEP = 0.00025
 
 
-def _problems(
-    sample: Sample, y: str, t: str, z: Names, moments: Moments
-) -> dict[str, RatesTest]:
-    degree = 3 if moments.equalities == "higher_moments" else 1
-
-    def problem(part: Sample, label: str | None) -> RatesTest:
-        with naming_outliers(part, y, degree):
-            return RatesTest(part, y, t, z, moments, label)
-
-    return each_group(sample, problem)
-
-
-def _report(
-    sample: Sample, problems: Collection[RatesTest], name: str, published: bool
-) -> Report:
-    """Name only the moments that some group could use."""
-    used = [problem.moments for problem in problems]
-    equalities = next((one.equalities for one in used if one.equalities), None)
-    moments = Moments(equalities, any(one.nondifferential for one in used), published)
-    stages = [problem.first_stage for problem in problems]
-    title = f"{name} ({'as published' if published else 'invariant form'})"
-    return make_report(sample, title, moments.assumptions, stages, not published)
+def _prepare(sample: Sample, moments: Moments, name: str) -> Finished:
+    """Tabulate each group. The report names only the moments that some group could use."""
+    found = finish(
+        sample,
+        lambda part: RatesTest(part, moments).fit(),
+        f"{name} ({'as published' if moments.published else 'invariant form'})",
+        moments.assumptions,
+        degree=3 if moments.equalities == "higher_moments" else 1,
+        allows_weak=not moments.published,
+    )
+    each = [problem.moments for problem in found.details]
+    equalities = next((one.equalities for one in each if one.equalities), None)
+    used = Moments(
+        equalities, any(one.nondifferential for one in each), moments.published
+    )
+    assumptions = found.report.assumptions.replace(
+        moments.assumptions, used.assumptions
+    )
+    return replace(found, report=replace(found.report, assumptions=assumptions))
 
 
-@estimator
+@method(KEY_ASSUMPTION)
 def gms_test(
     data: Data,
     *,
@@ -121,18 +109,18 @@ def gms_test(
         )
     draws = check_count("draws", draws, 100, MAX_DRAWS)
     moments, rng = Moments(equalities, nondifferential, as_published), generator(seed)
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
-    problems = _problems(sample, y, t, z, moments).values()
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    found = _prepare(sample, moments, "GMS test")
     tests = [
-        search.pvalue(
-            p.tables, search.normal_draws(p.tables, draws, rng), alpha0, alpha1
-        )
-        for p in problems
+        search.pvalue(tables, search.normal_draws(tables, draws, rng), alpha0, alpha1)
+        for tables in (problem.tables for problem in found.details)
     ]
     statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]))
-    report = _report(sample, problems, "GMS test", as_published)
-    null = f"alpha0 = {alpha0:g}, alpha1 = {alpha1:g}"
-    return HypothesisTest(null, statistic, min(1.0, len(tests) * pvalue), None, report)
+    null, pvalue = (
+        f"alpha0 = {alpha0:g}, alpha1 = {alpha1:g}",
+        min(1.0, len(tests) * pvalue),
+    )
+    return HypothesisTest(null, statistic, pvalue, None, found.report)
 
 
 def _default_step(nobs: int) -> float:
@@ -140,27 +128,31 @@ def _default_step(nobs: int) -> float:
     return max(0.005 / ceil(sqrt(nobs / 10_000)), SMALLEST_STEP)
 
 
-def _why_empty(problem: RatesTest, has_theta1: bool, where: str) -> str:
-    verdict = f"{where}, so the set is empty. That is evidence against the model."
-    if not has_theta1:
-        return f"The instrument's values imply different effects{verdict}"
-    weaker = (
-        "equalities=None" if problem.moments.equalities else "nondifferential=False"
-    )
-    return f"No error rates fit the data{verdict} To assume less, pass {weaker}."
+def _why_empty(found: Finished, rows: list[dict[str, float]]) -> Iterator[Caution]:
+    for label, problem, row in zip(found.groups, found.details, rows, strict=True):
+        if row["lower"] <= row["upper"]:
+            continue
+        where = f" in group {label}" if found.sample.by else ""
+        verdict = f"{where}, so the set is empty. That is evidence against the model."
+        less = (
+            "equalities=None" if problem.moments.equalities else "nondifferential=False"
+        )
+        text = f"No error rates fit the data{verdict} To assume less, pass {less}."
+        if row["theta1_lower"] > row["theta1_upper"]:
+            text = f"The instrument's values imply different effects{verdict}"
+        yield Caution("contradicted model", text)
 
 
-def _gmm(equalities: Equalities, data: Data, **options: Any) -> Estimate | None:
-    """Return the GMM estimate, if it exists."""
-    method = mahajan if equalities == "exogenous" else higher_moments
-    # Its cautions matter only if it is chosen, and are then passed on as notes.
-    with warnings.catch_warnings(record=True), suppress(NotIdentifiedError):
-        warnings.simplefilter("always", IdentificationWarning)
-        return method(data, **options)
+def _gmm(found: Finished, equalities: Equalities) -> Estimate | None:
+    """Return the GMM estimate, if every group could use the equalities and it exists."""
+    fit = fit_lines if equalities == "exogenous" else fit_third_order
+    with suppress(NotIdentifiedError):
+        if all(problem.moments.equalities for problem in found.details):
+            return estimate(finish(found.sample, fit, "GMM", ""))
     return None
 
 
-@estimator
+@method(KEY_ASSUMPTION, row=11, target="compliers")
 def robust_interval(
     data: Data,
     *,
@@ -227,49 +219,35 @@ def robust_interval(
     if hybrid and equalities is None:
         raise DataError("hybrid=True needs equalities, from which to estimate by GMM.")
     moments, rng = Moments(equalities, nondifferential, as_published), generator(seed)
-    roles = {"y": y, "t": t, "z": z}
-    sample = read_sample(data, roles, **shared)
-    problems = _problems(sample, y, t, z, moments)
-    usable = hybrid and all(problem.moments.equalities for problem in problems.values())
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    name = "Hybrid interval" if hybrid else "Identification-robust interval"
+    found = _prepare(sample, moments, name)
+    problems = zip(found.groups, found.details, strict=True)
     inversion = Inversion(
-        {
-            label: (
-                p.tables,
-                p.theta1_set(),
-                p.sample.total_weight / sample.total_weight,
-            )
-            for label, p in problems.items()
-        },
-        bool(sample.by),
+        {label: (one.tables, one.theta1_set()) for label, one in problems},
+        found.shares,
         draws,
         step or (0.005 if as_published else _default_step(sample.nobs)),
         deepcopy(rng),
-        _gmm(equalities, data, **roles, **shared) if usable else None,
-        Range(sample, y).largest if sample.by else np.inf,
+        gmm := _gmm(found, equalities) if hybrid else None,
+        found.limits.largest,
     )
-    pieces, details, regions, chosen = inversion.run(sample.level, rng, sample.notes)
-    for label, row in zip(problems, details.itertuples(), strict=True):
-        if row.lower > row.upper:
-            where, has_theta1 = (
-                f" in group {label}",
-                row.theta1_lower <= row.theta1_upper,
-            )
-            why = _why_empty(problems[label], has_theta1, where * bool(sample.by))
-            sample.cautions.append(why)
-    name = "Hybrid interval" if hybrid else "Identification-robust interval"
-    report = _report(sample, problems.values(), name, as_published)
-    if chosen is not None:
+    pieces, rows, regions, uses_gmm, notes = inversion.run(sample.level, rng)
+    found = found.adding(*notes, *_why_empty(found, rows))
+    ends: dict[str, Any] = {"rows": rows}
+    if gmm is not None and uses_gmm:  # The set is then no average of the groups' ends.
         note = "This is the GMM interval, which lies inside the robust one."
-        notes = dict.fromkeys([note, *report.notes, *chosen.report.notes])
-        report = replace(report, notes=tuple(notes))
-    found = RobustInterval(
-        tuple(pieces),
-        sample.level,
-        report,
-        details=details,
+        found, ends = (
+            found.adding(note, *gmm.report.notes),
+            {"details": found.table(rows)},
+        )
+    return bounds(
+        found,
+        RobustInterval,
+        inversion.at,
+        pieces=pieces,
         step=inversion.step,
-        uses_gmm=chosen is not None,
+        uses_gmm=uses_gmm,
         _regions=regions,
-        _interval=inversion.at,
+        **ends,
     )
-    return within_range(found, sample, y, details if chosen is None else None)

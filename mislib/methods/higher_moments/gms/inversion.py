@@ -5,28 +5,33 @@ from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mislib.core.errors import check_count
-from mislib.core.estimation import TAIL_DRAWS
+from mislib.core.intervals import TAIL_DRAWS, average, cut_to, union
 from mislib.core.progress import progress
-from mislib.core.results import Estimate, cut_to
+from mislib.core.results import Estimate
 from mislib.core.types import Array, Piece
 from mislib.methods.higher_moments.gms import iv_step, search
 from mislib.methods.higher_moments.gms.kernels import Tables
 
 MAX_DRAWS = 1_000_000
 _EMPTY = (np.inf, -np.inf)
-_COLUMNS = pd.Index(
-    [
-        f"{name}{end}"
-        for name in ("signal_", "theta1_", "")
-        for end in ("lower", "upper")
-    ]
-    + ["share"]
-)
+_COLUMNS = [
+    f"{of}{end}" for of in ("signal_", "theta1_", "") for end in ("lower", "upper")
+]
+
+
+class Inverted(NamedTuple):
+    """The set, each group's ends and region, and whether the set is the GMM interval."""
+
+    pieces: list[Piece]
+    rows: list[dict[str, float]]
+    regions: Mapping[str, Callable[[], Array]]
+    uses_gmm: bool
+    notes: list[str]
 
 
 def _region(
@@ -45,51 +50,43 @@ def _hull(pieces: list[Piece]) -> Piece:
 class Inversion:
     """All that the algorithm needs, at any level.
 
-    Each group has its tables, its set for theta1, and its share. `start` is the state of
-    the draws, `gmm` the hybrid's candidate, and `largest` the largest possible effect.
+    Each group has its tables and its set for theta1. `start` is the state of the draws,
+    `gmm` the hybrid's candidate, and `largest` the largest possible effect.
     """
 
-    groups: Mapping[str, tuple[Tables, Callable[[float], list[Piece]], float]]
-    averaged: bool
+    groups: Mapping[str, tuple[Tables, Callable[[float], list[Piece]]]]
+    shares: Array
     draws: int
     step: float
     start: np.random.Generator
     gmm: Estimate | None
     largest: float
 
-    def run(
-        self, level: float, rng: np.random.Generator, notes: list[str]
-    ) -> tuple[
-        list[Piece], pd.DataFrame, Mapping[str, Callable[[], Array]], Estimate | None
-    ]:
-        """Return the set, each group's ends and region, and the GMM fit if it is chosen."""
-        size, draws = (1 - level) / 2 / len(self.groups), self.draws
+    def run(self, level: float, rng: np.random.Generator) -> Inverted:
+        """Search each group's rates, and join the groups' sets."""
+        size, draws, notes = (1 - level) / 2 / len(self.groups), self.draws, []
         if draws * size < TAIL_DRAWS:
             check_count("draws", draws := ceil(TAIL_DRAWS / size), 100, MAX_DRAWS)
             notes.append(f"Used {draws:,} draws, to resolve a tail of {size:.2g}.")
-        rows, regions = [], {}
-        for label, (tables, theta1_set, share) in progress(
-            self.groups.items(), "intervals"
-        ):
-            regions[label] = partial(
-                _region, tables, draws, deepcopy(rng), size, self.step
-            )
+        rows, hulls, regions = [], list[Piece](), {}
+        for label, (tables, theta1_set) in progress(self.groups.items(), "intervals"):
+            start = deepcopy(rng) if hulls else self.start
+            regions[label] = partial(_region, tables, draws, start, size, self.step)
             normals = search.normal_draws(tables, draws, rng)
             signal = search.signal_range(tables, normals, size, self.step)
             pieces = iv_step.product(signal, theta1 := theta1_set(size))
-            rows.append((*(signal or _EMPTY), *_hull(theta1), *_hull(pieces), share))
-        table = np.array(rows)
-        if self.averaged:
-            ends = [cut_to(self.largest, [(row[4], row[5])])[0] for row in rows]
-            empty = (table[:, 4] > table[:, 5]).any()
-            pieces = [] if empty else iv_step.union([tuple(table[:, 6] @ ends)])
-        chosen = None
+            hulls.append(_hull(pieces))
+            ends = *(signal or _EMPTY), *_hull(theta1), *hulls[-1]
+            rows.append(dict(zip(_COLUMNS, ends, strict=True)))
+        if len(hulls) > 1:
+            cut = [cut_to(self.largest, [hull])[0] for hull in hulls]
+            pieces = [] if _EMPTY in hulls else [average(cut, self.shares)]
         if self.gmm is not None:
             lower, upper = self.gmm.conf_int(level).loc["beta"]
             if any(a <= lower and upper <= b for a, b in pieces):
-                chosen, pieces = self.gmm, iv_step.union([(lower, upper)])
-        return pieces, pd.DataFrame(table, list(self.groups), _COLUMNS), regions, chosen
+                return Inverted(union([(lower, upper)]), rows, regions, True, notes)
+        return Inverted(pieces, rows, regions, False, notes)
 
     def at(self, level: float) -> list[Piece]:
         """Return the set that a call at this level would."""
-        return self.run(level, deepcopy(self.start), [])[0]
+        return self.run(level, deepcopy(self.start)).pieces

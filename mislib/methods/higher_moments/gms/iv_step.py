@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from mislib.core.results import critical_value
+from mislib.core.intervals import critical_value, union
 from mislib.core.types import Array, Piece
 
 
@@ -73,17 +73,6 @@ def anderson_rubin(
     inside = [-far, *(roots[1:] + roots[:-1]) / 2, far]
     pieces = zip(pairwise([-np.inf, *roots, np.inf]), inside, strict=False)
     return union((unit * a, unit * b) for (a, b), theta in pieces if accepts(theta))
-
-
-def union(pieces: Iterable[Piece]) -> list[Piece]:
-    """Merge intervals that overlap."""
-    merged: list[Piece] = []
-    for lower, upper in sorted(pieces):
-        if merged and lower <= merged[-1][1]:
-            merged[-1] = merged[-1][0], max(merged[-1][1], float(upper))
-        else:
-            merged.append((float(lower), float(upper)))
-    return merged
 
 
 def product(signal: Piece | None, theta1: Iterable[Piece]) -> list[Piece]:

@@ -7,18 +7,20 @@ from typing import Literal
 
 import numpy as np
 
-from mislib.core import variables
-from mislib.core.cells import check_cell_sizes
+from mislib.core.cautions import Remark
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.checks.leverage import degrees_of_freedom
+from mislib.core.columns import variables
+from mislib.core.covariance import definite_covariance, noted_covariance
 from mislib.core.errors import DataError, check_choice, offer_bins
-from mislib.core.estimation import WEAK_F
-from mislib.core.leave_out import in_means
+from mislib.core.fit import Fit
 from mislib.core.linear import Coefficient, TwoStage
 from mislib.core.moments import cell_totals
 from mislib.core.outcome_moments import powers
 from mislib.core.report import FirstStage
+from mislib.core.resampling import is_simple, read_units
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Names, Piece
-from mislib.core.variance import covariance
+from mislib.core.types import WEAK_F, Array, Block, Piece
 from mislib.methods.higher_moments.gms import iv_step
 from mislib.methods.higher_moments.gms.tables import (
     SampleArrays,
@@ -69,26 +71,20 @@ class Moments:
 class RatesTest:
     """One sample or `by` group, ready to be tested."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        y: str,
-        t: str,
-        z: Names,
-        moments: Moments,
-        group: str | None,
-    ) -> None:
+    def __init__(self, sample: Sample, moments: Moments) -> None:
         self.sample, self._published = sample, moments.published
-        self._outcome, self._treatment = sample.numeric(y), sample.binary(t)
+        self._outcome, self._treatment = sample.y, sample.t
         cure = f"Merge some. {offer_bins()}"
-        self._cells = sample.cells(z).at_most(MAX_VALUES, "this test", cure)
-        check_cell_sizes(sample, self._cells, weighting=True)
-        if moments.published:
-            self._check_published()
+        self._cells = sample.cells.at_most(MAX_VALUES, "this test", cure)
+        small = check_cell_sizes(sample, self._cells, weighting=True)
+        if moments.published and not (is_simple(sample) and len(self._cells) == 2):
+            raise DataError(
+                "The published procedure needs a sample with a binary instrument, and no "
+                "controls, weights, clusters or other design. Leave out as_published=True."
+            )
+        self.remarks: list[Remark] = [*small]
         self._regress()
-        self.first_stage = FirstStage(
-            t, float(self._iv.value[1]), self._strength, group
-        )
+        self._df = degrees_of_freedom(sample)
         equalities, nondifferential = self._usable(moments)
         self.moments = Moments(equalities, nondifferential, moments.published)
 
@@ -103,25 +99,28 @@ class RatesTest:
             exogenous=equalities == "exogenous",
             nondifferential=nondifferential,
             published=moments.published,
-            combine=partial(sample.variance.definite().combine, sample),
-            df=sample.df,
+            combine=partial(definite_covariance, sample),
+            df=self._df,
         )
 
-    def _check_published(self) -> None:
-        sample = self.sample
-        extended = sample.controls or sample.weights or not sample.variance.is_by_row
-        if extended or len(self._cells) > 2:
-            raise DataError(
-                "The published procedure needs a sample with a binary instrument, and no "
-                "controls, weights, clusters or other design. Leave out as_published=True."
-            )
+    def fit(self) -> Fit:
+        """Return the first stage and the remarks, with this problem as the details."""
+        stage = FirstStage(
+            self._treatment.name, float(self._iv.value[1]), self._strength
+        )
+        return Fit(
+            first_stages=[stage],
+            contrast=self._contrast,
+            remarks=self.remarks,
+            details=self,
+        )
 
     def _regress(self) -> None:
         """Run 2SLS, and the reduced form and first stage that it is made of."""
         outcome = self._outcome
-        iv = TwoStage(self.sample, outcome, self._treatment, self._cells.dummies())
+        iv = TwoStage(self.sample, self._treatment)
         self._model = model = iv.model
-        basis = iv.basis
+        basis, self._contrast = iv.basis, iv.contrast
         self._scale = model.residual_spread(outcome)
         reduced = [
             Coefficient(float(model.cov(b, v)), [(b, model.residual(v, basis))])
@@ -129,7 +128,8 @@ class RatesTest:
             for b in basis
         ]
         self._iv = model.linearise([iv.slope, iv.stage, *reduced])
-        self._iv_cov = covariance(self.sample, self._iv)
+        self._iv_cov, notes = noted_covariance(self.sample, self._iv)
+        self.remarks += [*model.remarks, *notes]
         noise = self._iv_cov[1, 1] * len(basis)
         self._strength = float(iv.stage.value**2 / noise) if noise > 0 else np.inf
         self._psi = model.linearise(iv.psi) if iv.psi else None
@@ -142,7 +142,7 @@ class RatesTest:
     def _usable(self, moments: Moments) -> tuple[Equalities, bool]:
         """Leave out the moments that this sample cannot support, and say so."""
         equalities, nondifferential = moments.equalities, moments.nondifferential
-        notes = self.sample.notes
+        notes = self.remarks
         if moments.published:
             notes.append(
                 "As published, an interval's IV step assumes homoskedasticity."
@@ -162,9 +162,9 @@ class RatesTest:
                     "non-differential inequalities."
                 )
             return None, nondifferential
-        if equalities and self.sample.df < DF_AN_ARM * (len(self._cells) - 1):
+        if equalities and self._df < DF_AN_ARM * (len(self._cells) - 1):
             notes.append(
-                f"With {self.sample.df:.3g} degrees of freedom the equalities cannot be "
+                f"With {self._df:.3g} degrees of freedom the equalities cannot be "
                 "weighted, so they were left out."
             )
             return None, nondifferential
@@ -189,23 +189,17 @@ class RatesTest:
             forms, mix = model.steady_controls()
             x = np.vstack([model.at(forms / self._scale, b).T for b in blocks])
             psi = np.vstack([self._psi.influence(b, mix).T for b in blocks])
-        rows = variables.positions(sample.rows)
-        grown = in_means(sample, self._cells)(rows)
-        unit, count = np.empty(0, np.int64), 0
-        if not sample.variance.is_by_row:
-            codes, count = sample.variance.units(sample)
-            unit = codes[rows].astype(np.int64)
+        units = read_units(sample, self._cells)
         return SampleArrays(
             y,
             cell.astype(np.int64),
             weight,
-            sample.squares(weight) if sample.variance.is_by_row else weight * grown,
+            units.weight,
             np.ascontiguousarray(x),
-            np.ascontiguousarray(
-                (psi.T / grown).T
-            ),  # The regression has grown it already.
-            unit,
-            count,
+            # The regression has grown its influence already.
+            np.ascontiguousarray((psi.T / units.growth).T),
+            units.codes,
+            units.total,
             float(sample.units),
         )
 
@@ -217,12 +211,12 @@ class RatesTest:
         value, cov = self._iv.value, self._iv_cov
         if self._strength > STRONG_F:
             return partial(
-                iv_step.wald, value[0], np.sqrt(max(cov[0, 0], 0)), df=self.sample.df
+                iv_step.wald, value[0], np.sqrt(max(cov[0, 0], 0)), df=self._df
             )
         return partial(
             iv_step.anderson_rubin,
             value[2:],
             cov[2:, 2:],
             unit=self._scale,
-            df=self.sample.df,
+            df=self._df,
         )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mislib.core.delta import jacobian
+from mislib.core.intervals import tie_threshold
 from mislib.core.kernels import kernel
 from mislib.core.types import Array
 from mislib.core.variance import product
@@ -27,9 +28,7 @@ class SampleArrays(NamedTuple):
     y: Array
     cell: Array
     weight: Array  # sums to one
-    square: (
-        Array  # a row's weight in a variance or, with clusters, in its cluster's total
-    )
+    square: Array  # a row's weight in a variance, or in its cluster's total
     x: Array
     psi: Array
     cluster: Array  # each row's unit in `Variance.units`; empty if rows are independent
@@ -251,7 +250,7 @@ def tabulate(
         extent=(float(rows.y.min()), float(rows.y.max())),
         row=float(rows.weight @ rows.weight if rows.clusters else rows.square.sum()),
         df=df,
-        slack=sqrt(log(n)),
+        slack=tie_threshold(n),
         edge=min(0.5, 2 / (sqrt(n) * log(n))),
         inflation=n / (n - 1) if published else 1.0,
         exogenous=exogenous,

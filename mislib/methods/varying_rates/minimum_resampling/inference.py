@@ -9,27 +9,25 @@ from typing import TYPE_CHECKING, Unpack, get_args
 
 import numpy as np
 
-from mislib.core.cells import check_cell_sizes
-from mislib.core.contradictions import within_range
+from mislib.core.build import bounds
+from mislib.core.cautions import Caution
+from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.columns.population import generator
+from mislib.core.covariance import noted_covariance
 from mislib.core.delta import stack
-from mislib.core.errors import (
-    DataError,
-    NotIdentifiedError,
-    check_choice,
-    check_count,
-)
-from mislib.core.estimation import TAIL_DRAWS, make_report, naming_outliers
+from mislib.core.errors import DataError, NotIdentifiedError, check_choice, check_count
+from mislib.core.finish import finish
+from mislib.core.fit import Fit
+from mislib.core.intervals import TAIL_DRAWS
 from mislib.core.moments import cell_shares
 from mislib.core.options import PooledOptions
-from mislib.core.outcome_moments import outcome_moments
-from mislib.core.population import generator
-from mislib.core.reading import read_sample
+from mislib.core.outcome_moments import NetOutcome
 from mislib.core.report import FirstStage
+from mislib.core.resolve import resolve
 from mislib.core.results import ConfidenceSet, HypothesisTest
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Data, Names, Piece, Seed
-from mislib.core.variance import covariance
-from mislib.interface import estimator
+from mislib.methods.varying_rates.estimator import KEY_ASSUMPTION
 from mislib.methods.varying_rates.minimum_resampling.problem import (
     EffectTest,
     Upper,
@@ -38,6 +36,7 @@ from mislib.methods.varying_rates.minimum_resampling.problem import (
     pooled_spreads,
     terms,
 )
+from mislib.registry import method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,19 +87,17 @@ class VaryingRatesInterval(ConfidenceSet):
         return ax
 
 
-def _estimate(
-    sample: Sample, y: str, t: str, z: Names, upper: Upper
-) -> tuple[Array, Array, float, FirstStage]:
-    """Return the terms, their covariance, their unit of y, and the first stage."""
-    outcome, treatment, cells = sample.numeric(y), sample.binary(t), sample.cells(z)
+def _fit_terms(upper: Upper, sample: Sample) -> Fit:
+    """Return the first stage. The details are the terms, their covariance and their unit."""
+    y, t, cells = sample.y.name, sample.t.name, sample.cells
     if len(cells) < 3:
         raise NotIdentifiedError(
             f"The instrument {cells.name!r} has two values, and rates that vary need at "
             "least three. Use exogenous_bounds."
         )
-    check_cell_sizes(sample, cells, weighting=True)
-    within = outcome_moments(sample, outcome, treatment, cells, 1)
-    pooled = outcome_moments(sample, outcome, treatment, None, 2).moments
+    small = check_cell_sizes(sample, cells, weighting=True)
+    within = NetOutcome(sample, cells, 1).solve()
+    pooled = NetOutcome(sample, sample.everyone, 2).solve().moments
     _, var_t, cov_yt, var_y = pooled_spreads(pooled.value[0])
     if cov_yt**2 > (1 - 1e-10) * var_t * var_y:
         raise NotIdentifiedError(
@@ -125,7 +122,7 @@ def _estimate(
         within.moments.through(from_cells),
         pooled.through(lambda m: bound_terms(m[..., 0, :, :] * signs, upper)),
     )
-    cov, size = covariance(sample, joint), 2 * len(cells)
+    (cov, notes), size = noted_covariance(sample, joint), 2 * len(cells)
     if (variances := np.diag(cov)[:size] * sample.nobs).min() < 1e-14:
         label = cells.label(int(order[variances.argmin() % len(cells)]))
         raise NotIdentifiedError(
@@ -135,7 +132,8 @@ def _estimate(
     f = joint.value[size] ** 2 / max(cov[size, size], 1e-300) / (len(cells) - 1)
     kept = np.arange(len(cov)) != size
     stage = FirstStage(t, float(2 * np.sqrt(max(joint.value[size], 0))), float(f))
-    return joint.value[kept], cov[np.ix_(kept, kept)], sign * within.scale, stage
+    details = joint.value[kept], cov[np.ix_(kept, kept)], sign * within.scale
+    return Fit(first_stages=[stage], remarks=[*small, *notes], details=details)
 
 
 def _accepted(problem: EffectTest, unit: float, level: float) -> tuple[Piece, ...]:
@@ -148,7 +146,7 @@ def _accepted(problem: EffectTest, unit: float, level: float) -> tuple[Piece, ..
     return tuple(sorted((min(piece), max(piece)) for piece in scaled))
 
 
-@estimator
+@method(KEY_ASSUMPTION, row=13, z_values=(3, np.inf))
 def varying_rates_interval(
     data: Data,
     *,
@@ -226,41 +224,39 @@ def varying_rates_interval(
     """
     check_choice("upper", upper, get_args(Upper))
     draws = check_count("draws", draws, 100, MAX_DRAWS)
-    sample = read_sample(data, {"y": y, "t": t, "z": z}, **shared)
+    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
     level = sample.level
     needed = ceil(TAIL_DRAWS / (1 - level) - 1e-6)
     if needed > MAX_DRAWS:
         raise DataError(f"level={level!r} would need over {MAX_DRAWS:,} draws.")
+    title = "Minimum-resampling confidence set, with rates that vary"
+    fit = partial(_fit_terms, upper)
+    found = finish(sample, fit, title, _ASSUMPTIONS, degree=2, allows_weak=True)
     if draws < needed:
         draws = needed
-        sample.notes.append(
+        found = found.adding(
             f"Used {draws:,} draws, to resolve a tail of {1 - level:.2g}."
         )
 
-    with naming_outliers(sample, y, 2):
-        estimates, cov, unit, stage = _estimate(sample, y, t, z, upper)
-    rng = generator(seed)
+    (estimates, cov, unit), rng, df = found.details[0], generator(seed), found.report.df
     normals = rng.standard_normal((draws, len(cov)))
-    if sample.variance.allows_few:  # Student's t, since the covariance is noisy.
-        normals /= np.sqrt(rng.chisquare(sample.df, (draws, 1)) / sample.df)
-    problem = EffectTest(
-        estimates, cov, normal_errors(cov, normals), max(sample.units, 3)
-    )
-    pieces = _accepted(problem, unit, level)
-    if not pieces:
-        sample.cautions.append(
+    if df < np.inf:  # Student's t, since the covariance is noisy.
+        normals /= np.sqrt(rng.chisquare(df, (draws, 1)) / df)
+    errors = normal_errors(cov, normals)
+    problem = EffectTest(estimates, cov, errors, max(sample.units, 3))
+    interval = partial(_accepted, problem, unit)
+    if not (pieces := interval(level)):
+        text = (
             "No effect fits both the moments and the bounds, so the set is empty. That "
             "is evidence against the model. exogenous_bounds lets the sum of the rates "
             "vary."
         )
-    method = "Minimum-resampling confidence set, with rates that vary"
-    report = make_report(sample, method, _ASSUMPTIONS, [stage], allows_weak=True)
-    found = VaryingRatesInterval(
-        pieces,
-        level,
-        report,
+        found = found.adding(Caution("contradicted model", text))
+    return bounds(
+        found,
+        VaryingRatesInterval,
+        interval,
+        pieces=pieces,
         _problem=problem,
         _unit=unit,
-        _interval=partial(_accepted, problem, unit),
     )
-    return within_range(found, sample, y)

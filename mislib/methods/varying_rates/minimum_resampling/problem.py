@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mislib.core.intervals import tie_threshold
 from mislib.core.types import Array
 from mislib.methods.varying_rates.minimum_resampling.kernels import exceedances
 from mislib.methods.varying_rates.parabola import points
@@ -67,7 +68,7 @@ class EffectTest:
     units: int
 
     def _count(self, beta: float, enough: int) -> tuple[float, int]:
-        kappa = np.sqrt(np.log(self.units))
+        kappa = tie_threshold(self.units)
         arrays = self.estimates, self.cov, self.errors
         statistic, count = exceedances(*arrays, float(beta), kappa, enough)
         return statistic, count

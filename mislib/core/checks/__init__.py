@@ -1,0 +1,1 @@
+"""Checks that several methods share. Each refuses, or returns its cautions."""

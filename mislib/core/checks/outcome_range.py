@@ -1,0 +1,161 @@
+"""Effects and means that the outcome's range rules out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mislib.core.cautions import Caution, Remark
+from mislib.core.intervals import average, cut_to
+from mislib.core.sample import Sample
+from mislib.core.types import Array, Piece
+
+# An outcome is piled at a limit that holds this many rows, and this share of them.
+PILE_ROWS, PILE_SHARE = 10, 0.01
+
+
+@dataclass(frozen=True)
+class Range:
+    """The range of a sample's outcome. No effect on it is larger than its `width`."""
+
+    sample: Sample
+
+    @cached_property
+    def ends(self) -> tuple[float, float]:
+        """The smallest and the largest value."""
+        return self.sample.y.extent(self.sample.rows)
+
+    @property
+    def width(self) -> float:
+        """The distance between the ends."""
+        return self.ends[1] - self.ends[0]
+
+    @cached_property
+    def piles(self) -> Array:
+        """The share of the sample at each end, or zero where that is only a few rows."""
+        rows, shares = np.zeros((2, 2))
+        for block, weight in self.sample.blocks():
+            for side, end in enumerate(self.ends):
+                if count := np.count_nonzero(there := self.sample.y.at(block) == end):
+                    rows[side] += count
+                    shares[side] += weight @ there
+        return np.where((rows >= PILE_ROWS) & (shares >= PILE_SHARE), shares, 0)
+
+    @cached_property
+    def is_known(self) -> bool:
+        """Whether the ends are the outcome's limits, and not just this sample's."""
+        # A population's points may be the quadrature nodes of an unbounded outcome.
+        piled = not self.sample.is_population and bool(self.piles.all())
+        return piled or self.sample.y.has_two_values(self.sample.rows)
+
+    @property
+    def looks_limited(self) -> bool:
+        """Whether the outcome is piled at an end, or reads as a share or a percentage."""
+        low, high = self.ends
+        if self.sample.is_population:
+            return False
+        return bool(self.piles.any() or (low >= 0 and (high <= 1 or 50 < high <= 100)))
+
+    def excludes(self, lower: float, upper: float) -> bool:
+        """Tell whether every effect from `lower` to `upper` is too large."""
+        return max(lower, -upper) > self.width * (1 + 1e-9)
+
+    @property
+    def largest(self) -> float:
+        """The largest possible effect, which is infinite unless the limits are known."""
+        return self.width if self.is_known else np.inf
+
+    def __str__(self) -> str:
+        where = "" if self.is_known else " in this sample"
+        name, (low, high) = self.sample.y.name, self.ends
+        return f"{name!r} runs from {low:g} to {high:g}{where}"
+
+    def impossible(
+        self,
+        values: Mapping[str, float],
+        effects: Sequence[str],
+        means: Sequence[str] = (),
+    ) -> list[Caution]:
+        """Return a caution about the first effect or mean outcome that is out of range."""
+        for name, value in values.items():
+            if name in effects:
+                size, fault = value, "is a larger effect than"
+            elif name in means:
+                size, fault = 2 * value - sum(self.ends), "is a mean outside what"
+            else:
+                continue
+            if self.excludes(size, size):
+                text = (
+                    f"{name} = {value:.4g} {fault} the outcome allows: {self}. "
+                    "Misreporting, sampling error or a wrong model can do this."
+                )
+                return [Caution("contradicted model", text)]
+        return []
+
+
+class Cut(NamedTuple):
+    """A set, its interval and each group's ends, none beyond the `largest` effect."""
+
+    pieces: tuple[Piece, ...]
+    confidence: Piece | None
+    ends: list[Piece]
+    largest: float
+    remarks: list[Remark]
+
+
+def _doubt_range(limits: Range, sets: Mapping[str, Sequence[Piece]]) -> list[Remark]:
+    """Flag the first set that is wholly out of range, or else an end that may be."""
+    for where, pieces in sets.items():
+        if all(limits.excludes(*piece) for piece in pieces):
+            text = (
+                f"Every effect in the set{where} is larger than the outcome allows: "
+                f"{limits}. Unless that is chance, it is evidence against the model."
+            )
+            return [Caution("contradicted model", text)]
+    every = [end for pieces in sets.values() for piece in pieces for end in piece]
+    far = max((end for end in every if abs(end) < np.inf), key=abs, default=0.0)
+    if not limits.excludes(far, far) or limits.is_known:
+        return []
+    text = (
+        f"The set reaches {far:.4g}, though {limits}. It is not cut, since the "
+        "outcome's limits are unknown. If you know them, no effect exceeds their gap."
+    )
+    return [Caution("weak identification", text) if limits.looks_limited else text]
+
+
+def within_range(
+    limits: Range,
+    pieces: tuple[Piece, ...],
+    confidence: Piece | None,
+    groups: Mapping[str, Piece],
+    shares: Array,
+) -> Cut:
+    """Cut bounds to the outcome's range where that is known, and flag them otherwise.
+
+    The set may be an average of the `groups`' ends, which are then cut first. Bounds
+    wholly out of range are flagged, and left as they are.
+    """
+    kept, ends, sets = pieces, list(groups.values()), {}
+    if pieces:
+        sets[""] = pieces
+        ends = [cut_to(limits.largest, [pair])[0] for pair in ends]
+    if pieces and len(groups) > 1:
+        sets |= {f" in group {label}": (pair,) for label, pair in groups.items()}
+        if ends != list(groups.values()):
+            kept = (average(ends, shares),)
+    is_impossible = kept and all(limits.excludes(*piece) for piece in kept)
+    largest = np.inf if is_impossible else limits.largest
+    kept, interval = (
+        cut_to(largest, kept),
+        confidence and cut_to(largest, [confidence])[0],
+    )
+    remarks = _doubt_range(limits, sets)
+    if (kept, interval) != (pieces, confidence):
+        what = "The confidence interval is" if kept == pieces else "The set is"
+        remarks.append(
+            f"{what} cut to the possible effects, from {-limits.width:g} to "
+            f"{limits.width:g}, since {limits}."
+        )
+    return Cut(kept, interval, ends, largest, remarks)

@@ -1,0 +1,100 @@
+"""What an answer means, however a survey spelt it."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mislib.core.columns.codebook import labels_of
+from mislib.core.errors import DataError, listed
+
+_WORDS = dict.fromkeys(["yes", "y", "true", "1", "1.0"], 1) | dict.fromkeys(
+    ["no", "n", "false", "0", "0.0"], 0
+)
+
+
+class _Answer(int):
+    """A 1 or 0 that means yes or no, whatever a codebook does with those codes."""
+
+
+YES, NO = _Answer(1), _Answer(0)
+
+
+def yes_or_no(answer: object) -> int | None:
+    """Return 1 or 0 for an answer that can mean nothing else, and otherwise None."""
+    return _WORDS.get(str(answer).strip().casefold())
+
+
+def _spelling(answer: Hashable) -> Hashable:
+    if (meaning := yes_or_no(answer)) is not None:
+        return meaning
+    if not isinstance(answer, str):
+        return answer
+    text = answer.strip().casefold()
+    # A code may be a number in the data and text in the call, or the other way round.
+    if number := re.fullmatch(r"-?\d+(\.\d+)?", text):
+        return float(text) if number[1] else int(text)
+    return text
+
+
+def _as_shown(value: Any, labels: list[list[Any]]) -> list[Any]:
+    """Return the answers of a labelled column that a label or a code stands for."""
+    if isinstance(value, _Answer | bool | np.bool_):
+        is_spelt = any(yes_or_no(label) is not None for _, _, label in labels)
+        if is_spelt or all(code != 0 for _, code, _ in labels):
+            value = "yes" if value else "no"
+    if isinstance(value, str):
+        text = value.strip().casefold()
+        if any(value == shown for shown, _, _ in labels):
+            return [value]
+        if found := [s for s, _, label in labels if label.casefold() == text]:
+            return found
+        return [s for s, code, _ in labels if str(code) == value.strip()] or [value]
+    return [shown for shown, code, _ in labels if code == value] or [value]
+
+
+def _as_stored(value: Any) -> list[Any]:
+    """Return a code, and what single precision makes of it: 999.99 is 999.98999."""
+    is_number = (
+        isinstance(value, int | float | np.number) and 0 < abs(float(value)) < 1e38
+    )
+    return [value, float(np.float32(value))] if is_number else [value]
+
+
+def _is_single_precision(answers: pd.Index) -> bool:
+    if answers.dtype.kind == "f":
+        numbers = answers.to_numpy(float)
+    else:
+        numbers = np.array([a for a in answers if isinstance(a, float)])
+    with np.errstate(over="ignore"):
+        return bool(len(numbers)) and bool((numbers.astype("f") == numbers).all())
+
+
+def meanings_of(
+    column: pd.Series, answers: pd.Index, meanings: dict[str, list[Any]]
+) -> list[str | None]:
+    """Find the list that holds each of a column's answers, in any spelling or code."""
+    if labels := labels_of(column, answers):
+        meanings = {
+            meaning: [shown for value in values for shown in _as_shown(value, labels)]
+            for meaning, values in meanings.items()
+        }
+    if _is_single_precision(answers):
+        meanings = {
+            meaning: [stored for value in values for stored in _as_stored(value)]
+            for meaning, values in meanings.items()
+        }
+    exact: dict[Any, str] = {}
+    loose: dict[Any, str | None] = {}
+    for meaning, values in meanings.items():
+        for value in values:
+            if exact.setdefault(value, meaning) != meaning:
+                raise DataError(
+                    f"The answer {listed([value])} is listed as both {exact[value]} "
+                    f"and {meaning}."
+                )
+            if loose.setdefault(_spelling(value), meaning) != meaning:
+                loose[_spelling(value)] = None
+    return [exact.get(answer) or loose.get(_spelling(answer)) for answer in answers]

@@ -1,0 +1,131 @@
+"""A call's second stage: what a method computes on one sample, or on each of its groups."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mislib.core.cautions import Caution, Remark
+from mislib.core.checks.leverage import check_controls
+from mislib.core.checks.outliers import outliers
+from mislib.core.columns.variables import Variable
+from mislib.core.delta import Linearised, stack
+from mislib.core.errors import (
+    DataError,
+    NotIdentifiedError,
+    checked_arithmetic,
+    offer_bins,
+)
+from mislib.core.gmm import ChiSquared
+from mislib.core.linear import TakeUp
+from mislib.core.report import FirstStage
+from mislib.core.sample import Sample
+from mislib.core.types import Array
+
+Values = Mapping[str, float]
+
+_NOTHING = Linearised(np.empty(0), lambda block, slopes: slopes, np.empty((0, 0)))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a method finds in one sample or group. It holds no standard errors.
+
+    Attributes
+    ----------
+    names, estimate
+        The parameters, with each row's influence on them. After them, `estimate` holds
+        one first-stage slope for each variable in `instrumented`.
+    instrumented, instruments
+        The variables whose take-up the instruments move, and the number of instruments.
+    first_stages
+        In place of those, for a method that has had to measure its first stage itself.
+    contrast
+        Each row's weight in the effect, by which clusters are counted. By default it is
+        that of the report's regression on the instruments.
+    tests, remarks
+        The method's own tests, and its notes and cautions.
+    effects, means, rates
+        Which parameters are effects and mean outcomes, which must fit in the outcome's
+        range; and which add up to the share of a report that is noise.
+    doubts
+        From the parameters and their standard errors to further cautions.
+    outside
+        The parameters' errors [parameter, source] from sources outside the data, which
+        are independent of each other and common to all groups.
+    details
+        Whatever else the method's result needs.
+    """
+
+    names: Sequence[str] = ()
+    estimate: Linearised = _NOTHING
+    instrumented: Sequence[str] = ()
+    instruments: int = 1
+    first_stages: Sequence[FirstStage] = ()
+    contrast: Variable | None = None
+    tests: Mapping[str, ChiSquared] = field(default_factory=dict)
+    remarks: Sequence[Remark] = ()
+    effects: Sequence[str] = ("beta",)
+    means: Sequence[str] = ()
+    rates: Sequence[Sequence[str]] = ()
+    doubts: Callable[[Values, Values], list[Caution]] | None = None
+    outside: Array | None = None
+    details: Any = None
+
+    def with_stage(self, stage: TakeUp | None) -> Self:
+        """Add the report's first stage, if there is one."""
+        if stage is None:
+            return self
+        return replace(
+            self,
+            estimate=stack(self.estimate, stage.slope),
+            instrumented=[stage.contrast.name],
+            instruments=stage.instruments,
+            contrast=stage.contrast,
+            remarks=[*stage.remarks, *self.remarks],
+        )
+
+
+def control_names(controls: Sequence[Variable], taken: Sequence[str]) -> list[str]:
+    """Name the controls' coefficients, so that none passes for a parameter."""
+    names = list(taken)
+    for control in controls:
+        name = control.name
+        clash = name in names or name.startswith("beta[")
+        names.append(f"control[{name}]" if clash else name)
+    return names[len(taken) :]
+
+
+def run_fit(sample: Sample, fit: Callable[[Sample], Fit], degree: int) -> Fit:
+    """Fit a method that uses the outcome's moments up to `degree`, after the usual checks.
+
+    Outliers that drive those moments are named, also where there is no estimate.
+    """
+    crowding = check_controls(sample)
+    gross = outliers(sample, degree) if degree else []
+    try:
+        with checked_arithmetic():
+            found = fit(sample)
+    except NotIdentifiedError as error:
+        if not gross:
+            raise
+        raise NotIdentifiedError(
+            f"{gross[0].text} As the data stand: {error}"
+        ) from None
+    return replace(found, remarks=[*crowding, *gross, *found.remarks])
+
+
+@contextmanager
+def naming_group(where: str, group: Sample) -> Iterator[None]:
+    """Put `where`, a `by` group's name, on whatever goes wrong inside that group."""
+    try:
+        with checked_arithmetic():
+            group.require_clusters()
+            yield
+    except (DataError, NotIdentifiedError) as error:
+        if group.nobs > 2:
+            raise type(error)(f"{where}{error}") from None
+        cure = f"`by` leaves too few rows in this group. {offer_bins()}"
+        raise type(error)(f"{where}{error} {cure}") from None

@@ -1,0 +1,105 @@
+"""Control variables, from a list of columns or from a formula."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mislib.core.cautions import Caution
+from mislib.core.columns.table import Column, Table, as_list, is_categorical
+from mislib.core.columns.variables import Variable, factorize, numeric, positions
+from mislib.core.errors import MAX_CONTROLS, DataError, check_width, plain
+from mislib.core.types import Rows
+
+
+def regressors(column: pd.Series, rows: Rows, limit: int, role: str) -> list[Variable]:
+    """Read numbers as they are, and labels as a set of dummies."""
+    if not is_categorical(column):
+        return [numeric(column, rows)]
+    cure = "Merge its values, or convert it to numbers if it is a quantity."
+    return factorize([column], rows).at_most(limit, role, cure).dummies()
+
+
+def distinct_rows(
+    name: str, terms: Sequence[Variable], rows: Rows, size: int
+) -> pd.Series:
+    """Return a formula as one column: its only term, or a label for each distinct row."""
+    if not terms:
+        raise DataError(f"The instrument {name!r} is constant.")
+    if len(terms) == 1:
+        return pd.Series(terms[0].at(slice(None)), name=name)
+    kept, codes = positions(rows), np.zeros(size, np.int64)
+    for term in terms:
+        own, values = pd.factorize(term.at(kept))
+        codes[kept] = pd.factorize(codes[kept] * len(values) + own)[0]
+    firsts = kept[np.unique(codes[kept], return_index=True)[1]]
+    labels = [
+        ", ".join(f"{t.name}={plain(v)}" for t, v in zip(terms, row, strict=True) if v)
+        or "0"
+        for row in np.transpose([term.at(firsts) for term in terms])
+    ]
+    return pd.Series(np.array(labels, object)[codes], name=name)
+
+
+def _named_apart(variables: Iterable[Variable]) -> list[Variable]:
+    found: dict[str, Variable] = {}
+    for variable in variables:
+        name, copy = variable.name, 1
+        while name in found:
+            name = f"{variable.name} ({(copy := copy + 1)})"
+        found[name] = replace(variable, name=name)
+    return list(found.values())
+
+
+class Regressors:
+    """The argument `role`: names of `columns`, or the `text` of a formula in them.
+
+    A row is dropped if it lacks a column that is `needed`. A formula can fill in others.
+    """
+
+    def __init__(self, table: Table, given: Any, role: str = "controls") -> None:
+        self._table, self._formula, self.text = table, None, ""
+        self.columns = self.needed = [Column.of(name) for name in as_list(given)]
+        if isinstance(given, str) and not (
+            self.columns[0].codings or table.find(given)
+        ):
+            # formulaic is slow to import, and most calls have no formula.
+            from mislib.core.formulas.formula import Formula
+
+            self._formula, self.text = Formula(table, given, role), given
+            factors = self._formula.factors
+            self.columns = [
+                *map(Column, sorted({n for f in factors for n in f.columns}))
+            ]
+            self.needed = [*map(Column, sorted({n for f in factors for n in f.needs}))]
+
+    def variables(
+        self, rows: Rows, absorbed: bool = False
+    ) -> tuple[list[Variable], list[Caution]]:
+        """Return the regressors on `rows`, without an intercept, and any cautions.
+
+        With `absorbed` effects, it is all one whether a formula has an intercept.
+        """
+        variables, cautions = [], list[Caution]()
+        if self._formula is None:
+            for column in map(self._table.column, self.columns):
+                variables += regressors(column, rows, MAX_CONTROLS, "a control")
+        else:
+            from mislib.core.formulas.model_matrix import model_matrix
+
+            kept = positions(rows)
+            frame = {
+                str(name): pd.Series(self._table.column(name).array[kept], name=name)
+                for name, _ in self.columns
+            }
+            built, cautions = model_matrix(self._formula, frame, len(kept), absorbed)
+            for name, column in built:
+                values = np.zeros(len(self._table))
+                values[kept] = column
+                variables.append(
+                    numeric(pd.Series(values, name=name, copy=False), rows)
+                )
+        check_width(len(variables))
+        return _named_apart(variables), cautions

@@ -1,0 +1,72 @@
+"""Critical values, and arithmetic on intervals, for every kind of result."""
+
+from collections.abc import Iterable, Sequence
+from math import log, sqrt
+
+import numpy as np
+from scipy.special import ndtri_exp, stdtrit
+
+from mislib.core.errors import check_level
+from mislib.core.types import Array, Piece
+
+# A critical value rests on at least this many simulated statistics above it.
+TAIL_DRAWS = 20
+
+
+def tail_quantile(log_tail: Array | float, df: float = np.inf) -> Array:
+    """Return the point above which a t, or normal, variable has this log probability."""
+    if df == np.inf:
+        return -ndtri_exp(log_tail)
+    return -stdtrit(df, np.exp(log_tail).clip(1e-100))
+
+
+def critical_value(level: float, df: float = np.inf) -> float:
+    """Return the t, or normal, quantile of a two-sided interval."""
+    level = check_level(level)
+    return float(tail_quantile(np.log((1 - level) / 2), df))
+
+
+def tie_threshold(nobs: float) -> float:
+    """Return the t-ratio under which a gap may be noise.
+
+    It grows slowly, so that in large samples it keeps every tie and nothing else.
+    """
+    return sqrt(log(nobs))
+
+
+def fieller(value: Array, cov: Array, top: int, bottom: int, critical: float) -> Piece:
+    """Return Fieller's interval for ``value[top] / value[bottom]``, or the whole line."""
+    form = np.outer(value, value) - critical**2 * cov
+    a, b, c = form[bottom, bottom], form[top, bottom], form[top, top]
+    if a <= 0:
+        return -np.inf, np.inf
+    half = np.sqrt(max(b * b - a * c, 0))
+    return (b - half) / a, (b + half) / a
+
+
+def average(ends: Sequence[Piece | Array] | Array, shares: Array) -> Piece:
+    """Average the groups' lower ends, and their upper ends."""
+    lower, upper = (shares[:, None] * np.asarray(ends)).sum(axis=0).tolist()
+    return lower, upper
+
+
+def union(pieces: Iterable[Piece]) -> list[Piece]:
+    """Merge intervals that overlap."""
+    merged: list[Piece] = []
+    for lower, upper in sorted(pieces):
+        if merged and lower <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(merged[-1][1], float(upper))
+        else:
+            merged.append((float(lower), float(upper)))
+    return merged
+
+
+def cut_to(largest: float, pieces: Iterable[Piece]) -> tuple[Piece, ...]:
+    """Keep the effects that are no larger than `largest`, unless that leaves none."""
+    pieces = tuple(pieces)
+    kept = [
+        (min(max(low, -largest), largest), min(max(high, -largest), largest))
+        for low, high in pieces
+        if max(low, -high) <= largest * (1 + 1e-9)
+    ]
+    return tuple((float(low), float(high)) for low, high in kept or pieces)

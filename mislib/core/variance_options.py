@@ -1,0 +1,150 @@
+"""Choose the kind of standard error that a call's options ask for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from mislib.core.cautions import Caution
+from mislib.core.columns import variables
+from mislib.core.columns.table import Table, as_list
+from mislib.core.columns.variables import Columns, Factor
+from mislib.core.errors import DataError, check_choice, checked_arithmetic, listed
+from mislib.core.options import Replicates
+from mislib.core.sample import Sample
+from mislib.core.types import Array
+from mislib.core.variance import Variance
+from mislib.core.variance_kinds import (
+    Jackknife,
+    NeweyWest,
+    Replicated,
+    Stratified,
+    TwoWay,
+)
+
+# The options that name columns which the variance needs in every row.
+VARIANCE_COLUMNS = ("strata", "cluster", "time")
+# The options that cannot be given together, and why.
+_CLASHES = {
+    ("replicates", "cluster"): "replicate weights already carry the design",
+    ("replicates", "strata"): "replicate weights already carry the design",
+    ("replicates", "errors"): "replicate weights already carry the design",
+    ("strata", "errors"): "the jackknife here treats all clusters alike. Leaving out "
+    "the strata errs on the safe side",
+    ("cluster", "lags"): "Newey-West errors are for a series of periods",
+    ("strata", "lags"): "Newey-West errors are for a series of periods",
+    ("replicates", "lags"): "Newey-West errors are for a series of periods",
+    ("errors", "lags"): "the jackknife needs independent clusters",
+}
+
+
+def _containing(outer: Factor, inner: Factor, rows: Array) -> Array:
+    """Give the code of `outer` for each value of `inner`, which is nested in it."""
+    codes = np.zeros(len(inner), np.intp)
+    codes[inner.codes[rows]] = outer.codes[rows]
+    return codes
+
+
+def _newey_west(sample: Sample, lags: object) -> NeweyWest:
+    if not isinstance(lags, Integral) or lags < 0:
+        raise DataError(f"lags={lags!r} must be a whole number, zero or more.")
+    column = sample.column("time") if "time" in sample.roles else None
+    periods = sample.size if column is None else column.nunique()
+    if int(lags) > periods / 2:
+        raise DataError(
+            f"lags={lags} is over half of the {periods:,} periods. Newey-West errors "
+            "shrink towards zero with so many lags."
+        )
+    if column is not None and column.dtype.kind not in "iufM":
+        raise DataError(
+            f"Column {column.name!r} must hold numbers or dates, to order rows."
+        )
+    return NeweyWest(None if column is None else sample.factor("time"), int(lags))
+
+
+def _two_way(sample: Sample) -> TwoWay:
+    ways = [
+        Columns([one]).factor(sample.rows) for one in sample.roles["cluster"].series
+    ]
+    cells, rows = sample.factor("cluster"), variables.positions(sample.rows)
+    members = [_containing(way, cells, rows) for way in ways]
+    return TwoWay(min(ways, key=len), ways=ways, cells=cells, members=members)
+
+
+def _stratified(sample: Sample) -> Stratified:
+    roles = [role for role in ("strata", "cluster") if role in sample.roles]
+    columns = [column for role in roles for column in sample.roles[role].series]
+    rows = np.flatnonzero(np.all([column.notna() for column in columns], axis=0))
+    design = replace(sample, rows=rows)
+    strata, units = design.factor("strata"), None
+    members, sizes = strata.codes, np.bincount(strata.codes[rows])
+    if "cluster" in roles:  # Surveys number the units afresh in each stratum.
+        units = replace(design.factor(*roles), name=sample.roles["cluster"].name)
+        sizes = np.bincount(members := _containing(strata, units, rows))
+    if len(lonely := np.flatnonzero(sizes == 1)):
+        raise DataError(
+            f"Where {strata.name!r} is {listed(map(strata.label, lonely.tolist()))}, the "
+            "stratum has one sampling unit, so its variance cannot be estimated. If you "
+            "removed rows beforehand, pass the whole survey and choose them with subset=. "
+            "Otherwise merge each such stratum with a similar one, giving their units "
+            "distinct labels, or leave out strata=. Both err on the safe side."
+        )
+    return Stratified(units, strata=strata, members=members, sizes=sizes)
+
+
+@checked_arithmetic()
+def _replicated(
+    sample: Sample, table: Table, given: object
+) -> tuple[Replicated, list[Caution]]:
+    if not isinstance(given, Replicates):
+        raise DataError("replicates must be mislib.Replicates(columns, scale).")
+    names = as_list(given.columns)
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise DataError("Replicates needs two or more columns, each named once.")
+    for name, value in (
+        ("scale", given.scale),
+        ("df", 1 if given.df is None else given.df),
+    ):
+        if not isinstance(value, Real) or not 0 < value < np.inf:
+            raise DataError(
+                f"The replicates' {name}={value!r} must be a positive number."
+            )
+    columns = [variables.numeric(table.column(n), sample.rows, 0) for n in names]
+    found = Replicated(columns=columns, scale=given.scale, given_df=given.df)
+    text = (
+        "The replicate weights do not scatter around the sampling weights, so the "
+        "standard errors are wrong. Give the matching weights=. If the replicates "
+        "are factors, multiply them by those weights first."
+    )
+    return found, [Caution("suspect input", text)] if found.lopsided(sample) else []
+
+
+def read_variance(
+    sample: Sample, table: Table, options: Mapping[str, Any]
+) -> tuple[Variance, list[Caution]]:
+    """Return the kind of standard error, and any cautions about its design."""
+    given = options.keys()
+    for (first, second), reason in _CLASHES.items():
+        if {first, second} <= given:
+            raise DataError(f"Give {first} or {second}, not both: {reason}.")
+    check_choice("errors", options.get("errors"), [None, "jackknife"])
+    cluster = as_list(options.get("cluster"))
+    if len(cluster) > (1 if given & {"strata", "errors"} else 2):
+        raise DataError(
+            f"cluster names {len(cluster)} columns. It takes two at most, and one with "
+            "strata or the jackknife. Where clusters are nested, give the outermost."
+        )
+    if "lags" in given:
+        return _newey_west(sample, options["lags"]), []
+    if "time" in given:
+        raise DataError("time orders the rows for Newey-West errors: give lags too.")
+    if "replicates" in given:
+        return _replicated(sample, table, options["replicates"])
+    if "strata" in given:
+        return _stratified(sample), []
+    if len(cluster) == 2:
+        return _two_way(sample), []
+    kind = Jackknife if "errors" in given else Variance
+    return kind(sample.factor("cluster") if cluster else None), []

@@ -1,0 +1,183 @@
+"""The largest gap in mean outcomes that a cap on the share of wrong reports allows.
+
+With the outcome centred, the gap is ``total / (p * (1 - p))``, where the truly treated
+are a share p and their outcomes add up to `total`. Each end is a search over p.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mislib.core.types import ROUNDING, Array
+
+# The reports that may be wrong: a no, a yes, or either.
+Doubted = tuple[int, ...]
+
+
+def largest_gap(
+    tails: Tails, share: float, doubted: Doubted
+) -> tuple[float, float, float]:
+    """Return the largest gap, and the shares of all who are treated and say no, or yes.
+
+    For each p, the treated are the highest outcomes that the cap allows. Their total is
+    linear in p between knots, so the best p is a knot or has a closed form.
+    """
+    no, yes = tails.mass
+    rate = yes[-1]
+    low = max(rate - share * (1 in doubted), ROUNDING)
+    high = min(rate + share * (0 in doubted), 1 - ROUNDING)
+
+    def excess(p: Array) -> Array:
+        """Give the false negatives of a full sorting, less those that the cap allows."""
+        return np.interp(p, tails.both, no) - (share + p - rate) / 2
+
+    def hidden(p: Array) -> Array:
+        if len(doubted) == 1:
+            return (p - rate).clip(0)
+        return (share + p - rate) / 2 + excess(p).clip(max=0)
+
+    def gap(p: Array) -> Array:
+        a = hidden(p)
+        total = np.interp(a, no, tails.total[0]) + np.interp(p - a, yes, tails.total[1])
+        return total / (p * (1 - p))
+
+    a, k = no[: no.searchsorted(share)], yes[yes.searchsorted(rate - share) :]
+    knots = [rate + a] if 0 in doubted else [k]
+    if len(doubted) == 2:
+        knots = [rate - share + 2 * a, share - rate + 2 * k, tails.both]
+    p = np.unique(
+        np.concatenate([[low, high], *(x[(low < x) & (x < high)] for x in knots)])
+    )
+    if len(doubted) == 2:  # There is also a knot wherever the cap starts to bind.
+        over = excess(p)
+        i = np.flatnonzero(over[:-1] * over[1:] < 0)
+        p = np.insert(
+            p, i + 1, p[i] + (p[i + 1] - p[i]) * over[i] / (over[i] - over[i + 1])
+        )
+    gaps = gap(p)
+    # Between knots the gap is c0 / p + c1 / (1 - p). It peaks only if both are negative.
+    total, width = gaps * p * (1 - p), np.diff(p)
+    slope = np.diff(total) / np.where(width > 0, width, 1)
+    c0 = total[:-1] - slope * p[:-1]
+    i = np.flatnonzero((c0 < 0) & (c0 + slope < 0))
+    peaks = 1 / (1 + np.sqrt((c0[i] + slope[i]) / c0[i]))
+    peaks = peaks[(p[i] < peaks) & (peaks < p[i + 1])]
+    p, gaps = np.append(p, peaks), np.append(gaps, gap(peaks))
+    best = p[[gaps.argmax()]]
+    return float(gaps.max()), hidden(best).item(), (best - hidden(best)).item()
+
+
+def _running(terms: Array) -> Array:
+    return np.insert(terms.cumsum(axis=-1), 0, 0, axis=-1)
+
+
+class Tails:
+    """Running shares and totals of each report, from the highest centred outcome down."""
+
+    def __init__(self, values: Array, mass: Array) -> None:
+        self.values = values
+        self.mass, self.total = _running(mass), _running(mass * values)
+        self.both = self.mass.sum(axis=0)
+
+    def linearise(
+        self, share: float, doubted: Doubted, shifts: Sequence[float] = (0,)
+    ) -> Iterator[tuple[float, Array]]:
+        """Yield the largest gap, and the lines whose maximum is a row's influence on it.
+
+        Line [t, j] is (intercept, slope) for a report t, kept if j is 0 and else changed.
+        By the envelope theorem a row adds its usual term under its better label, less
+        the `price` of the cap if that label is not its report. Each of `shifts` takes
+        the price of a cap that much larger. To first order, any price gives a bound.
+        """
+        gap, a, k = largest_gap(self, share, doubted)
+        p, mass, reach = a + k, np.diff(self.mass), share + max(shifts) + ROUNDING
+        terms = np.array([[-p * gap, -1], [-(1 - p) * gap, 1]]) / [[1 - p], [p]]
+        gains = terms[::-1] - terms
+        # The price is the gain from changing the next report in line, if any is left.
+        first = [
+            slice(self.mass[0].searchsorted(reach)),
+            slice(
+                max(self.mass[1].searchsorted(self.mass[1, -1] - reach) - 1, 0), None
+            ),
+        ]
+        queue = np.hstack(
+            [gains[t, 0] + gains[t, 1] * self.values[first[t]] for t in doubted]
+        )
+        order = np.argsort(-queue, kind="stable")
+        used = np.hstack([mass[t, first[t]] for t in doubted])[order].cumsum()
+        prices = np.append(queue[order].clip(0), 0)
+        for shift in shifts:
+            price = prices[used.searchsorted(max(share + shift, 0) + 1e-12)]
+            changed = [
+                (terms[t] + (t in doubted) * (gains[t] - [price, 0])) for t in (0, 1)
+            ]
+            lines, excess = np.stack([terms, changed], axis=1), 0.0
+            if shift:
+                best = (lines[..., :1] + lines[..., 1:] * self.values).max(axis=1)
+                excess = np.vdot(best, mass) + price * share
+            yield gap + excess, lines + np.array([price * share - excess, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The centred outcomes of one `by` group, in increasing order, for each report."""
+
+    values: Array
+    mass: Array
+
+    def tails(self, side: int) -> Tails:
+        """Look from the top. The lower end, `side` -1, is the upper end for minus y."""
+        return Tails(side * self.values[::-side], self.mass[:, ::-side])
+
+    def breakdown(self, doubted: Doubted) -> float:
+        """Return the least share of wrong reports that makes the treated's total zero."""
+        total = self.mass[1] @ self.values
+        # Changing a report moves the total by the row's outcome: take the largest first.
+        gains = np.sign(total) * self.values
+        useful = np.where(gains > 0, self.mass[1] * (1 in doubted), self.mass[0])
+        order = np.argsort(-np.abs(gains), kind="stable")
+        useful, gains = useful[order], np.abs(gains[order])
+        moved, used = _running(useful * gains), _running(useful)
+        # The nudge finds the start of a flat stretch, whatever the rounding.
+        share = (
+            float(np.interp(abs(total) * (1 - 1e-12), moved, used)) if total else 0.0
+        )
+        # The total is also zero when nobody is left untreated, which is no loss of sign.
+        emptied = 1 not in doubted and share > self.mass[0].sum() - ROUNDING
+        return np.inf if emptied else share
+
+
+# Each group's share of the sample, and its outcomes.
+Groups = Sequence[tuple[float, Outcomes]]
+
+
+def average_end(
+    groups: Groups, doubted: Doubted, side: int, shares: Iterable[float]
+) -> Array:
+    """Return the lower (`side` -1) or upper end at each share, averaged over groups."""
+    found = []
+    for _, group in groups:
+        tails = group.tails(side)
+        found.append([largest_gap(tails, share, doubted)[0] for share in shares])
+    return side * np.array([weight for weight, _ in groups]) @ np.array(found)
+
+
+def common_breakdown(
+    groups: Groups, doubted: Doubted, gap: float, most: float
+) -> float:
+    """Find the cap, common to all groups, at which the average's near end is zero."""
+    from scipy.optimize import brentq  # Slow to import.
+
+    side = -1 if gap > 0 else 1
+    tails = [(weight, group.tails(side)) for weight, group in groups]
+
+    def near(share: float) -> float:
+        return sum(w * largest_gap(one, share, doubted)[0] for w, one in tails)
+
+    if near(0) >= 0:
+        return 0.0
+    limit = min(most + 1e-6, 1)
+    return most if near(limit) < 0 else float(brentq(near, 0, limit, xtol=1e-10))

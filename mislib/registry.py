@@ -1,0 +1,127 @@
+"""Every method, with what it needs, assumes and refuses."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import inf
+from typing import Any, Literal, TypedDict, Unpack, cast
+
+from mislib.core.columns.table import as_list
+from mislib.core.errors import DataError, listed
+from mislib.core.options import OPTIONS
+from mislib.core.results import Bounds, ConfidenceSet, Estimate
+from mislib.core.types import Data
+from mislib.interface import Function, check_arguments, public
+
+# The arguments that name a method's own columns.
+ROLES = ("y", "t", "z", "v", "u", "ta", "tb", "truth")
+
+
+class Traits(TypedDict, total=False):
+    """What a signature cannot say about a method. See `Method` for each."""
+
+    row: float | None
+    target: Literal["average", "compliers", "pooled compliers"]
+    z_values: tuple[int, float]
+    gives_way: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Method:
+    """One entry of the registry.
+
+    Attributes
+    ----------
+    function : callable
+        The public function.
+    assumes : str
+        What sets the method apart, in a few words. A result states all that it assumed.
+    row : float or None
+        Its place in `compare`: by default the last. With None, it runs only if named.
+    target : str
+        Whose effect it estimates: everyone's, or the compliers'. With `by`, groups count
+        by their size, or else by their share of the pooled compliers.
+    z_values : (int, float)
+        The fewest and the most values of z that its theory covers.
+    gives_way : dict
+        Optional arguments that it cannot combine with another, and that other.
+    """
+
+    function: Callable[..., Any]
+    assumes: str
+    row: float | None = inf
+    target: str = "average"
+    z_values: tuple[int, float] = (2, inf)
+    gives_way: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """The public function's name."""
+        return self.function.__name__
+
+    @cached_property
+    def takes(self) -> list[str]:
+        """Its arguments, after the data."""
+        return list(inspect.signature(self.function).parameters)[1:]
+
+    @cached_property
+    def needs(self) -> list[str]:
+        """The columns and options that have no default."""
+        every = inspect.signature(self.function).parameters
+        return [name for name in self.takes if every[name].default is every[name].empty]
+
+    @property
+    def roles(self) -> list[str]:
+        """The columns that it needs, or can use."""
+        return [role for role in ROLES if role in self.takes]
+
+    @property
+    def refuses(self) -> list[str]:
+        """The shared options that its theory cannot support."""
+        return [option for option in OPTIONS if option not in self.takes]
+
+    @cached_property
+    def kind(self) -> str | None:
+        """What it gives for the effect: an estimate, bounds, an interval, or none."""
+        result = inspect.signature(self.function).return_annotation
+        kinds = {Estimate: "estimate", ConfidenceSet: "interval", Bounds: "bounds"}
+        return next((kinds[base] for base in kinds if issubclass(result, base)), None)
+
+    def run(self, data: Data, **arguments: Any) -> Any:
+        """Resolve, fit and finish. The cautions stay on the result, and nothing warns."""
+        check_arguments(self.name, arguments, self.takes)
+        return self.function.__wrapped__(data, **arguments)  # type: ignore[attr-defined]
+
+
+METHODS: dict[str, Method] = {}
+
+
+def method(assumes: str, **traits: Unpack[Traits]) -> Callable[[Function], Function]:
+    """Make a function a public method, and enter it in the registry."""
+
+    def register(function: Function) -> Function:
+        entry = Method(public(function), assumes, **traits)
+        METHODS[entry.name] = entry
+        return cast(Function, entry.function)
+
+    return register
+
+
+def name_of(given: object) -> str:
+    """Read an argument that is a method, or its name."""
+    return str(getattr(given, "__name__", given))
+
+
+def choose(methods: Any) -> list[Method]:
+    """Find the methods for the effect that were named, or else the usual ones in order."""
+    known = {name: entry for name, entry in METHODS.items() if entry.kind}
+    if methods is None:
+        usual = [entry for entry in known.values() if entry.row is not None]
+        return sorted(usual, key=lambda entry: entry.row or 0)
+    names = [name_of(given) for given in as_list(methods)]
+    unknown = [name for name in names if name not in known]
+    if unknown or not names:
+        fault = f"has {listed(unknown)}" if unknown else "is empty"
+        raise DataError(f"methods {fault}. Choose from {listed(sorted(known), 40)}.")
+    return [known[name] for name in dict.fromkeys(names)]

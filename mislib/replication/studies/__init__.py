@@ -1,0 +1,1 @@
+"""The Monte Carlo studies, one file or a few for each paper."""

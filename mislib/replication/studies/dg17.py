@@ -1,0 +1,68 @@
+"""The tables and figures of DiTraglia and García-Jimeno (2017)."""
+
+from itertools import product
+
+import numpy as np
+
+from mislib.core.intervals import critical_value
+from mislib.core.types import Array
+from mislib.designs import DiTragliaGarciaJimeno
+from mislib.methods.exogenous.fixed_rates import solve_rates
+from mislib.methods.higher_moments.estimator import reduced_form, sum_and_product
+from mislib.practice.monte_carlo import Row, mean_row, median_row
+from mislib.replication.studies.batch import delta_method, power_sums
+from mislib.replication.study import Cell, Study, batches
+
+_RATES = (0.0, 0.1, 0.2, 0.3)
+_EFFECTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)
+CELLS = [
+    {"n": n, "alpha0": alpha0, "alpha1": alpha1, "beta": beta}
+    for n, alpha0, alpha1, beta in product((1000, 2000), _RATES, _RATES, _EFFECTS)
+]
+
+
+def design(cell: Cell) -> DiTragliaGarciaJimeno:
+    """Return the design of section 4.1 at a cell's parameters."""
+    return DiTragliaGarciaJimeno(cell["beta"], cell["alpha0"], cell["alpha1"])
+
+
+def gmm_intervals(sums: Array) -> Array:
+    """Return the two ends of `higher_moments`' 95% interval, NaN where there is none."""
+
+    def effect(moments: Array) -> Array:
+        return solve_rates(sum_and_product(reduced_form(moments, np.ones(2))))[..., :1]
+
+    beta, error = delta_method(effect, sums, 3)
+    return beta + critical_value(0.95) * error * np.array([-1, 1])
+
+
+def _simulate_gmm(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
+    sums = [
+        power_sums(design(cell).arrays(shape, rng), cells=2, degree=6)
+        for shape in batches(replications, cell["n"])
+    ]
+    lower, upper = gmm_intervals(np.concatenate(sums)).T
+    exists = np.isfinite(lower)
+    covers = (lower <= cell["beta"]) & (cell["beta"] <= upper)
+    # The printed tables count a missing interval as a miss, of width zero.
+    width = np.where(exists, upper - lower, 0)
+    rows = [
+        mean_row("gmm_missing_pct", 100.0 * ~exists),
+        mean_row("gmm_coverage_pct", 100.0 * covers),
+        median_row("gmm_median_width", width),
+    ]
+    if exists.sum() > 1:
+        rows.append(mean_row("gmm_conditional_coverage_pct", 100.0 * covers[exists]))
+        rows.append(median_row("gmm_conditional_median_width", width[exists]))
+    return rows
+
+
+STUDIES = [
+    Study(
+        name="dg17-gmm",
+        tables=("1", "2", "3", "D.8", "D.9", "D.10"),
+        cells=CELLS,
+        replications=2000,
+        simulate=_simulate_gmm,
+    ),
+]

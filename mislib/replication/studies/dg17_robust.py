@@ -1,0 +1,256 @@
+"""Robust inference in DiTraglia and García-Jimeno (2017): Tables 4-8, Figures 1-6."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from mislib.core.intervals import critical_value
+from mislib.core.types import Array
+from mislib.methods.higher_moments.gms import iv_step, search
+from mislib.methods.higher_moments.gms.kernels import Tables
+from mislib.methods.higher_moments.gms.search import Draws
+from mislib.methods.higher_moments.gms.tables import (
+    linearise_equalities,
+    plain_rows,
+    tabulate,
+)
+from mislib.practice.monte_carlo import Row, mean_row, median_row
+from mislib.replication import storage
+from mislib.replication.studies.batch import power_sums
+from mislib.replication.studies.dg17 import CELLS, design, gmm_intervals
+from mislib.replication.study import UNEXPLAINED, Cell, Study, batches
+
+DRAWS, STEP, COARSE_STEP, SIZE = 5000, 0.005, 0.05, 0.025
+_SIZE_RATES = [(rate, rate) for rate in (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.3)]
+_SIZE_RATES += [(0.002, 0.3), (0.1, 0.01)]
+_LEVELS = {"90": 0.1, "95": 0.05, "97.5": 0.025}
+
+
+def _samples(
+    cell: Cell, replications: int, rng: np.random.Generator, published: bool = True
+) -> Iterator[tuple[Array, Tables, Draws]]:
+    """Yield each sample's power sums and tables, with normal draws.
+
+    The paper uses one matrix of draws throughout. We renew it with each batch, so that
+    its noise averages out.
+    """
+    for shape in batches(replications, cell["n"]):
+        columns = design(cell).arrays(shape, rng)
+        sums = power_sums(columns, cells=2, degree=6)
+        means = sums[..., :4, :] / cell["n"]
+        terms = linearise_equalities("higher_moments", means, published)
+        # Tables are built much faster from rows that are already in order of y.
+        order, draws = columns["y"].argsort(axis=1), None
+        plain = plain_rows(*(columns[name][0] for name in "ytz"))
+        samples = zip(columns["y"], 2 * columns["z"] + columns["t"], order, strict=True)
+        for (y, codes, rank), total, *equalities in zip(
+            samples, sums, *terms, strict=True
+        ):
+            rows = plain._replace(y=y[rank], cell=codes[rank])
+            tables = tabulate(rows, *equalities, published=published)
+            draws = draws or search.normal_draws(tables, DRAWS, rng)
+            yield total, tables, draws
+
+
+def _test_rows(pvalues: list[float]) -> list[Row]:
+    return [
+        mean_row(f"gms_coverage_{name}_pct", 100.0 * (np.array(pvalues) >= size))
+        for name, size in _LEVELS.items()
+    ]
+
+
+def _pvalue(cell: Cell, tables: Tables, draws: Draws) -> float:
+    return search.pvalue(tables, draws, cell["alpha0"], cell["alpha1"], up_to=0.1)[1]
+
+
+def _simulate_tests(
+    cell: Cell, replications: int, rng: np.random.Generator, published: bool = True
+) -> list[Row]:
+    samples = _samples(cell, replications, rng, published)
+    return _test_rows([_pvalue(cell, *sample[1:]) for sample in samples])
+
+
+def _signal(tables: Tables, draws: Draws) -> tuple[float, float]:
+    return search.signal_range(tables, draws, SIZE, STEP) or (np.nan, np.nan)
+
+
+def bonferroni(sums: Array, signals: Array) -> Array:
+    """Return the ends of each sample's published interval, NaN where it is empty."""
+    theta1, error = iv_step.homoskedastic_iv(sums)
+    half = critical_value(1 - SIZE) * error
+    lower, upper = (signals * end[:, None] for end in (theta1 - half, theta1 + half))
+    return np.column_stack([lower.min(axis=1), upper.max(axis=1)])
+
+
+def _covers(ends: Array, value: float) -> Array:
+    return 100.0 * ((ends[:, 0] <= value) & (value <= ends[:, 1]))
+
+
+def _interval_rows(name: str, ends: Array, beta: float) -> list[Row]:
+    """Count an empty set as a miss of width zero, as the paper does."""
+    return [
+        mean_row(f"{name}_coverage_pct", _covers(ends, beta)),
+        median_row(f"{name}_median_width", np.nan_to_num(ends[:, 1] - ends[:, 0])),
+        mean_row(f"{name}_empty_pct", 100.0 * np.isnan(ends[:, 0])),
+    ]
+
+
+def _simulate_intervals(
+    cell: Cell, replications: int, rng: np.random.Generator
+) -> list[Row]:
+    beta = cell["beta"]
+    drawn = cell["n"] == 1000 and max(cell["alpha0"], cell["alpha1"]) <= 0.2
+    dashed = drawn and beta in (0.5, 1, 3)
+    totals, signals, looser = [], [], []
+    for total, tables, draws in _samples(cell, replications, rng):
+        totals.append(total)
+        signals.append(_signal(tables, draws))
+        if dashed:
+            looser.append(_signal(tables._replace(nondifferential=False), draws))
+    sums = np.array(totals)
+    robust, gmm = bonferroni(sums, np.array(signals)), gmm_intervals(sums)
+    inside = (robust[:, :1] <= gmm[:, :1]) & (gmm[:, 1:] <= robust[:, 1:])
+    intervals = {"bonferroni": robust, "hybrid": np.where(inside, gmm, robust)}
+    rows = [row for item in intervals.items() for row in _interval_rows(*item, beta)]
+    if dashed:
+        intervals["without_nondifferential"] = bonferroni(sums, np.array(looser))
+    if dashed or (drawn and beta == 2):
+        rows += [
+            mean_row(f"{name}_curve_pct", _covers(ends, value)) | {"alternative": value}
+            for name, ends in intervals.items()
+            for value in np.linspace(0, 2 * beta + 0.5, 41).tolist()
+        ]
+    return rows
+
+
+def _simulate_form(
+    cell: Cell, replications: int, rng: np.random.Generator, published: bool
+) -> list[Row]:
+    """Give one form of the test's size, power and interval, with the paper's IV step."""
+    too_large = {rate: cell[rate] + 0.05 for rate in ("alpha0", "alpha1")}
+    totals, signals, pvalues, wrong = [], [], [], []
+    for total, tables, draws in _samples(cell, replications, rng, published):
+        totals.append(total)
+        signals.append(_signal(tables, draws))
+        pvalues.append(_pvalue(cell, tables, draws))
+        wrong.append(_pvalue(too_large, tables, draws))
+    ends = bonferroni(np.array(totals), np.array(signals))
+    rows = _test_rows(pvalues) + _interval_rows("bonferroni", ends, cell["beta"])
+    return [*rows, mean_row("power_pct", 100.0 * (np.array(wrong) < SIZE))]
+
+
+def _both_forms(
+    simulate: Callable[..., list[Row]], cell: Cell, count: int, rng: np.random.Generator
+) -> list[Row]:
+    """Simulate the two forms of the test on the same samples."""
+    seed = rng.integers(2**63)
+    return [
+        {"estimator": name} | row
+        for name, published in (("published", True), ("invariant", False))
+        for row in simulate(cell, count, np.random.default_rng(seed), published)
+    ]
+
+
+def two_step_signal(tables: Tables, draws: Draws) -> tuple[float, float]:
+    """Search as the authors' code does: a coarse grid, then a fine one near its points."""
+    coarse = search.accepted_rates(tables, draws, SIZE, COARSE_STEP)
+    if not len(coarse):
+        return np.nan, np.nan
+    margin = COARSE_STEP + STEP / 2
+    box = np.column_stack([coarse.min(axis=0) - margin, coarse.max(axis=0) + margin])
+    return search.signal_range(tables, draws, SIZE, STEP, box=box) or (np.nan, np.nan)
+
+
+def _simulate_search(
+    cell: Cell, replications: int, rng: np.random.Generator
+) -> list[Row]:
+    """Compare the full search with the authors' two steps, on the same samples."""
+    totals, signals = [], []
+    for total, tables, draws in _samples(cell, replications, rng):
+        totals.append(total)
+        signals.append([_signal(tables, draws), two_step_signal(tables, draws)])
+    return [
+        {"estimator": name} | row
+        for name, signal in zip(
+            ("full", "two_step"), np.swapaxes(signals, 0, 1), strict=True
+        )
+        for row in _interval_rows(
+            "bonferroni", bonferroni(np.array(totals), signal), cell["beta"]
+        )
+    ]
+
+
+def _explain_test(row: pd.Series) -> str:
+    return (
+        "The paper reuses one matrix of 5,000 normal draws, which moves a coverage of "
+        "97.5% by about 0.2 points. The rule leaves that noise out, and the gap passes "
+        f"the tolerance by {abs(row['ours'] - row['published']) - row['tolerance']:.2f}."
+    )
+
+
+def _explain_interval(row: pd.Series) -> str:
+    table = storage.load("dg17-search").query("estimator == 'two_step'")
+    keys = ["n", "alpha0", "alpha1", "beta"]
+    same = (table[keys] == row[keys]).all(axis=1)
+    same &= table["statistic"] == row["statistic"].replace("hybrid", "bonferroni")
+    if not same.any():
+        return UNEXPLAINED
+    return (
+        "The authors' code refines a coarse grid, and finds no rates if that keeps no "
+        "point. With their search, our Bonferroni interval gives "
+        f"{table.loc[same, 'value'].iloc[0]:.1f} (study dg17-search)."
+    )
+
+
+STUDIES = [
+    Study(
+        name="dg17-tests",
+        tables=("4", "D.1", "D.2", "D.3", "D.4", "D.6"),
+        cells=CELLS,
+        replications=10_000,
+        simulate=_simulate_tests,
+        explain=_explain_test,
+    ),
+    Study(
+        name="dg17-intervals",
+        tables=("5", "6", "7", "8", "D.12", "D.14", "D.16", "D.18"),
+        cells=CELLS,
+        replications=2000,
+        simulate=_simulate_intervals,
+        explain=_explain_interval,
+    ),
+    Study(
+        name="dg17-search",
+        cells=[  # The designs in which an interval's cell differs.
+            {"n": 1000, "alpha0": 0.3, "alpha1": 0.0, "beta": 0.25},
+            {"n": 2000, "alpha0": 0.0, "alpha1": 0.0, "beta": 0.5},
+        ],
+        replications=2000,
+        simulate=_simulate_search,
+    ),
+    Study(
+        name="dg17-invariant",
+        cells=[
+            {"n": 1000, "alpha0": alpha0, "alpha1": alpha1, "beta": beta}
+            for (alpha0, alpha1), beta in product(
+                [(0.0, 0.0), (0.1, 0.2), (0.3, 0.3)], (0.25, 1.0, 3.0)
+            )
+        ],
+        replications=2000,
+        simulate=partial(_both_forms, _simulate_form),
+    ),
+    Study(
+        name="dg17-size",
+        cells=[
+            {"n": n, "alpha0": alpha0, "alpha1": alpha1, "beta": beta}
+            for n, (alpha0, alpha1), beta in product(
+                (500, 1000, 10_000), _SIZE_RATES, (1.0, 3.0, -8.0)
+            )
+        ],
+        replications=1000,
+        simulate=partial(_both_forms, _simulate_tests),
+    ),
+]
