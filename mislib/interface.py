@@ -9,12 +9,8 @@ from functools import wraps
 from textwrap import fill, indent
 from typing import Any, TypeVar, cast, get_args
 
-from mislib import files
-from mislib.core.cautions import announce
-from mislib.core.errors import OptionError
-from mislib.core.options import OPTIONS
-from mislib.core.report import Result
-from mislib.core.types import Data
+from mislib import core, files
+from mislib.core import Data
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -68,12 +64,12 @@ def settled(value: Any) -> Any:
     return list(value) if isinstance(value, Iterator) else value
 
 
-def _documented(text: str, shared: list[str]) -> str:
+def _documented(text: str, shared: Collection[str]) -> str:
     """Expand each line such as ``{data y t shared}``. A method's own entry has priority."""
     rest = [
-        f"{name} : {OPTIONS[name].kind}\n{indent(fill(OPTIONS[name].text, 80), '    ')}"
-        for name in shared
-        if not re.search(rf"^ *{name} : ", text, re.MULTILINE)
+        f"{name} : {option.kind}\n{indent(fill(option.text, 80), '    ')}"
+        for name, option in core.OPTIONS.items()
+        if name in shared and not re.search(rf"^ *{name} : ", text, re.MULTILINE)
     ]
     entries = _ENTRIES | {"shared": "\n".join(rest)}
 
@@ -92,10 +88,10 @@ def _with_shared_options(function: Function) -> inspect.Signature:
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=OPTIONS[name].default,
-            annotation=get_args(hints[name])[0],
+            default=core.OPTIONS[name].default,
+            annotation=hints[name],
         )
-        for name in OPTIONS
+        for name in core.OPTIONS
         if name in hints
     ]
     return signature.replace(parameters=own + shared)
@@ -106,18 +102,18 @@ def check_arguments(name: str, given: Iterable[str], known: Collection[str]) -> 
     for argument in given:
         if argument in known:
             continue
-        if argument in OPTIONS:
-            reason = OPTIONS[argument].refusal
-            raise OptionError(f"{name} cannot take {argument}=, since {reason}.")
+        if argument in core.OPTIONS:
+            reason = core.OPTIONS[argument].refusal
+            raise core.OptionError(f"{name} cannot take {argument}=, since {reason}.")
         close = get_close_matches(argument, known, 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise OptionError(
+        raise core.OptionError(
             f"{name}() got an unexpected keyword argument {argument!r}.{hint}"
         )
 
 
 def public(function: Function) -> Function:
-    """Let `function` take a path, show and enforce its options, and warn of its cautions."""
+    """Let `function` take a path, show and enforce its options, and issue warnings."""
     signature = _with_shared_options(function)
     known = signature.parameters
     defaults = {p.name: p.default for p in known.values() if isinstance(p.default, str)}
@@ -127,12 +123,10 @@ def public(function: Function) -> Function:
         check_arguments(function.__name__, arguments, known)
         arguments = settled(arguments)
         result = function(opened(data, defaults | arguments), **arguments)
-        if isinstance(result, Result):
-            announce(result.cautions)
+        if isinstance(result, core.Result):
+            core.announce(result.cautions)
         return result
 
     call.__signature__ = signature  # type: ignore[attr-defined]
-    call.__doc__ = _documented(
-        function.__doc__ or "", [n for n in known if n in OPTIONS]
-    )
+    call.__doc__ = _documented(function.__doc__ or "", known)
     return cast(Function, call)

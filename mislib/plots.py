@@ -1,11 +1,14 @@
 """The book's figure style, and the drawing that results share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:  # matplotlib is slow to import, so it is loaded only to draw.
+    Axes = Any
 
 
 def use_style() -> None:
@@ -15,6 +18,7 @@ def use_style() -> None:
 
     Examples
     --------
+    >>> import matplotlib.pyplot as plt
     >>> with plt.rc_context():
     ...     use_style()
     ...     plt.rcParams["legend.frameon"]
@@ -51,6 +55,8 @@ def literal(label: object, parse_math: bool = True) -> str:
 
 def axes(ax: Axes | None) -> Axes:
     """Return `ax`, or the axes of a new figure."""
+    import matplotlib.pyplot as plt
+
     return plt.subplots()[1] if ax is None else ax
 
 

@@ -7,11 +7,8 @@ from functools import cached_property
 from math import inf
 from typing import Any, Literal, TypedDict, Unpack, cast
 
-from mislib.core.columns.table import as_list
-from mislib.core.errors import DataError, listed
-from mislib.core.options import OPTIONS
-from mislib.core.results import Bounds, ConfidenceSet, Estimate
-from mislib.core.types import Data
+from mislib import core
+from mislib.core import Data
 from mislib.interface import Function, check_arguments, public
 
 # The arguments that name a method's own columns.
@@ -79,13 +76,17 @@ class Method:
     @property
     def refuses(self) -> list[str]:
         """The shared options that its theory cannot support."""
-        return [option for option in OPTIONS if option not in self.takes]
+        return [option for option in core.OPTIONS if option not in self.takes]
 
     @cached_property
     def kind(self) -> str | None:
         """What it gives for the effect: an estimate, bounds, an interval, or none."""
         result = inspect.signature(self.function).return_annotation
-        kinds = {Estimate: "estimate", ConfidenceSet: "interval", Bounds: "bounds"}
+        kinds = {
+            core.Estimate: "estimate",
+            core.ConfidenceSet: "interval",
+            core.Bounds: "bounds",
+        }
         return next((kinds[base] for base in kinds if issubclass(result, base)), None)
 
     def run(self, data: Data, **arguments: Any) -> Any:
@@ -119,9 +120,11 @@ def choose(methods: Any) -> list[Method]:
     if methods is None:
         usual = [entry for entry in known.values() if entry.row is not None]
         return sorted(usual, key=lambda entry: entry.row or 0)
-    names = [name_of(given) for given in as_list(methods)]
+    names = [name_of(given) for given in core.as_list(methods)]
     unknown = [name for name in names if name not in known]
     if unknown or not names:
-        fault = f"has {listed(unknown)}" if unknown else "is empty"
-        raise DataError(f"methods {fault}. Choose from {listed(sorted(known), 40)}.")
+        fault = f"has {core.listed(unknown)}" if unknown else "is empty"
+        raise core.DataError(
+            f"methods {fault}. Choose from {core.listed(sorted(known), 40)}."
+        )
     return [known[name] for name in dict.fromkeys(names)]

@@ -70,10 +70,8 @@ def slider(
         figure, image = draw(value), BytesIO()
         figure.savefig(image, format="png", facecolor="white")
         plt.close(figure)
-        words, shown = (
-            escape(f"{alt} {label}: {text}."),
-            "block" if place == start else "none",
-        )
+        words = escape(f"{alt} {label}: {text}.")
+        shown = "block" if place == start else "none"
         frames.append(
             f'<img src="data:image/png;base64,{b64encode(image.getvalue()).decode()}" '
             f'alt="{words}" data-value="{text}" '

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -65,6 +66,18 @@ class Caution(NamedTuple):
 
 # A caution, or a note that only informs.
 Remark = Caution | str
+
+
+def _of_kind(kind: Kind, *texts: str) -> list[Caution]:
+    return [Caution(kind, text) for text in texts]
+
+
+# Each gives a list of cautions, which a check can return or add to its others.
+few_units = partial(_of_kind, "few units")
+weakly_identified = partial(_of_kind, "weak identification")
+contradicted = partial(_of_kind, "contradicted model")
+suspect = partial(_of_kind, "suspect input")
+numerical = partial(_of_kind, "numerical trouble")
 
 
 def prefixed(where: str, remarks: Iterable[Remark]) -> list[Remark]:

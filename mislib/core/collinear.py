@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mislib.core.absorb import demeaned
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, numerical
 from mislib.core.columns.variables import Variable
 from mislib.core.cross_products import CrossProducts
 from mislib.core.sample import Sample
@@ -80,12 +80,11 @@ def _doubt_precision(sample: Sample, variable: Variable) -> list[Caution]:
     is_short = not (np.frexp(values)[0] * 2**24 % 1).any()
     if not is_short or not ((values % 1).any() or abs(values).max() > 2**24):
         return []
-    text = (
+    return numerical(
         f"{variable.name!r} was stored in single precision, which has lost what sets it "
         "apart from the other regressors. If it is a power, write it in a formula, as "
         "in I(year**3)."
     )
-    return [Caution("numerical trouble", text)]
 
 
 def _sharpened(

@@ -1,10 +1,12 @@
 """The errors that mislib raises, and the checks of single arguments."""
 
+import reprlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 
 import numpy as np
+from numpy.typing import NDArray
 
 MAX_CONTROLS = 1000
 
@@ -73,6 +75,19 @@ def check_count(name: str, value: object, least: int, most: int) -> int:
             f"{name}={value!r} must be a whole number from {least} to {most:,}."
         )
     return int(value)
+
+
+def check_numbers(
+    name: str, given: object, expected: str, most: float = np.inf
+) -> NDArray[np.float64]:
+    """Return a finite number, or a flat list of up to `most`, as an array."""
+    try:
+        values = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim > 1 or not 0 < len(values) <= most or not np.isfinite(values).all():
+        raise DataError(f"{name}={reprlib.repr(given)} must be {expected}.")
+    return values
 
 
 def check_width(columns: int, qualifier: str = "") -> None:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from mislib.core.checks.leverage import degrees_of_freedom
-from mislib.core.covariance import covariance
+from mislib.core.covariances import covariance
 from mislib.core.delta import Linearised, jacobian
 from mislib.core.errors import NotIdentifiedError
 from mislib.core.sample import Sample
@@ -80,7 +81,7 @@ def wald_test(
     return ChiSquared(null, float(ratios @ ratios), len(ratios), df)
 
 
-def gmm(
+def efficient_gmm(
     sample: Sample, moments: Linearised, conditions: Conditions, start: Map
 ) -> tuple[Linearised, dict[str, ChiSquared]]:
     """Solve ``conditions(moments, params) = 0``, by two-step GMM if over-identified.
@@ -104,14 +105,9 @@ def gmm(
     def ratios(params: Array) -> Array:
         return conditions(moments.value, params) @ white.T
 
+    tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
     solution = least_squares(
-        ratios,
-        first,
-        lambda params: jacobian(ratios, params),
-        method="lm",
-        xtol=1e-14,
-        ftol=1e-14,
-        gtol=1e-14,
+        ratios, first, partial(jacobian, ratios), method="lm", **tight
     )
     if not solution.success:
         raise NotIdentifiedError(

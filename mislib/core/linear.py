@@ -39,6 +39,19 @@ class Index(NamedTuple):
     form: Array
 
 
+class Stages(NamedTuple):
+    """The variables whose take-up so many `instruments` move.
+
+    `contrast` is each row's weight in the effect, by which clusters are counted. By
+    default it is that of the report's regression on the instruments.
+    """
+
+    names: Sequence[str] = ()
+    instruments: int = 1
+    contrast: Variable | None = None
+    remarks: Sequence[Remark] = ()
+
+
 class Regressions:
     """Regressions among `variables`, each with an intercept and the sample's controls.
 
@@ -74,7 +87,7 @@ class Regressions:
         return model
 
     def columns(self, rows: Array, variable: Variable, values: Array) -> Array:
-        """Return the columns behind `products` in some rows, had a variable these `values`."""
+        """Return the columns behind `products` in `rows`, were a variable `values`."""
         found = self.at(np.eye(len(self._constant)), rows)
         recipe = self._read.recipes[:, self._variables.index(variable)]
         found[1:] += np.outer(recipe, values - variable.at(rows))
@@ -186,10 +199,13 @@ class Regressions:
             )
         return Index(treatment, basis, target, index)
 
-    def contrast(self, index: Index) -> Variable:
-        """Return the weight of each row's outcome in a slope on this index."""
-        dual = index.form / self.cov(index.form, index.form)
-        return Variable(index.treatment.name, partial(self.at, dual))
+    def stages(self, *indices: Index) -> Stages:
+        """Describe the first stages of a fit whose effect is a slope on the first index."""
+        first = indices[0]
+        dual = first.form / self.cov(first.form, first.form)
+        contrast = Variable(first.treatment.name, partial(self.at, dual))
+        names = [index.treatment.name for index in indices if self.sample.instruments]
+        return Stages(names, len(first.basis), contrast, self.remarks)
 
     def slope(self, outcome: Variable, index: Index) -> Coefficient:
         """Return the IV slope whose instrument is `index`.
@@ -244,7 +260,7 @@ class Regressions:
         return [Coefficient(float(self.cov(d, form)), [(d, error)]) for d in duals]
 
     def take_up(self, index: Index) -> Coefficient:
-        """Return the first stage's slope, in the units that `FirstStage.slope` describes."""
+        """Return the first stage's slope, in the units of `FirstStage.slope`."""
         treatment, basis, target, instrument = index
         t = self.form(treatment)
         rest = self.residual(t, basis)
@@ -292,27 +308,18 @@ class Regressions:
         return Linearised(np.array([c.value for c in coefficients]), influence)
 
 
-class TakeUp(NamedTuple):
-    """The report's first stage on so many `instruments`, as `Fit.with_stage` takes it."""
-
-    slope: Linearised
-    instruments: int
-    contrast: Variable
-    remarks: Sequence[Remark]
-
-
-def first_stage(sample: Sample) -> TakeUp:
+def first_stage(sample: Sample) -> tuple[Linearised, Stages]:
     """Regress the report on the instruments, and refuse a first stage that is absent."""
     model = Regressions(sample, [sample.t, *sample.instruments])
     index = model.index(sample.t, model.basis(sample.instruments))
-    slope = model.linearise([model.take_up(index)])
-    return TakeUp(slope, len(index.basis), model.contrast(index), model.remarks)
+    return model.linearise([model.take_up(index)]), model.stages(index)
 
 
 class TwoStage:
     """2SLS of the outcome on a treatment, or least squares if the sample has no z.
 
-    It holds the `slope`, the `intercept`, the controls' `psi` and the first `stage`.
+    It holds the `slope`, the `intercept`, the controls' `psi` and the first stage's
+    `take_up`, which is a list that least squares leaves empty.
     """
 
     def __init__(self, sample: Sample, treatment: Variable) -> None:
@@ -323,7 +330,8 @@ class TwoStage:
         self.basis = model.basis(sample.instruments or [treatment])
         index = model.index(treatment, self.basis)
         self.slope, self.intercept, *self.psi = model.two_stage(outcome, index)
-        self.stage, self.contrast = model.take_up(index), model.contrast(index)
+        self.take_up = [model.take_up(index)] if sample.instruments else []
+        self.stages = model.stages(index)
 
     def net_outcome(self) -> Variable:
         """Return the outcome less its mean and the controls' part."""

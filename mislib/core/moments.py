@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mislib.core.columns.variables import Factor, positions
-from mislib.core.covariance import definite_covariance
+from mislib.core.covariances import definite_covariance
 from mislib.core.delta import Linearised
 from mislib.core.kernels import add_by_code, add_products_by_code, cell_influence
 from mislib.core.leave_out import in_means

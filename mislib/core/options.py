@@ -1,4 +1,4 @@
-"""The options that estimators share. Each has its type, default and text here alone.
+"""The options that estimators share. `OPTIONS` has the default and text of each.
 
 An estimator takes one of the sets below, as ``**shared: Unpack[Options]``. So an option
 added to a set reaches every method that uses the set. `resolve` gives it its effect.
@@ -6,7 +6,7 @@ added to a set reaches every method that uses the set. `resolve` gives it its ef
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Literal, NamedTuple, TypedDict
+from typing import Literal, NamedTuple, TypedDict
 
 from mislib.core.types import Names
 
@@ -57,77 +57,24 @@ class Option(NamedTuple):
 class DesignOptions(TypedDict, total=False):
     """How the sample was drawn. Every method takes these."""
 
-    weights: Annotated[str | None, Option("str, optional", "Sampling weights.")]
-    cluster: Annotated[
-        Names | None,
-        Option(
-            "str or list of two str, optional",
-            "Clusters, or two columns for two-way clusters. Without them, errors are "
-            "heteroskedasticity-robust.",
-        ),
-    ]
-    strata: Annotated[
-        Names | None,
-        Option(
-            "str or list of str, optional",
-            "Strata. `cluster` is then the sampling unit within a stratum, and intervals "
-            "use the t distribution on the units less the strata.",
-        ),
-    ]
-    replicates: Annotated[
-        Replicates | None,
-        Option(
-            "Replicates, optional",
-            "Replicate weights, in place of `strata` and `cluster`. Give `weights` too.",
-        ),
-    ]
-    subset: Annotated[
-        str | None,
-        Option(
-            "str, optional",
-            "A yes/no column. The estimate uses the rows with a yes, and its variance "
-            "the whole design.",
-        ),
-    ]
-    errors: Annotated[
-        Literal["jackknife"] | None,
-        Option(
-            '{None, "jackknife"}',
-            "Leave out one cluster, or one row, at a time, and use t intervals on the "
-            "effective number of them. For few or unequal clusters, and many dummies.",
-        ),
-    ]
+    weights: str | None
+    cluster: Names | None
+    strata: Names | None
+    replicates: Replicates | None
+    subset: str | None
+    errors: Literal["jackknife"] | None
 
 
 class _Level(TypedDict, total=False):
-    level: Annotated[
-        float,
-        Option("float", "The confidence level.", 0.95, "a test gives a p-value"),
-    ]
+    level: float
 
 
 class _By(TypedDict, total=False):
-    by: Annotated[
-        Names | None,
-        Option(
-            "str or list of str, optional",
-            "Discrete covariates. Everything is estimated within each group, and "
-            "averaged by the groups' shares of the sample.",
-            refusal="its results cannot be averaged over groups. Pass each as the subset",
-        ),
-    ]
+    by: Names | None
 
 
 class _Controls(TypedDict, total=False):
-    controls: Annotated[
-        Names | None,
-        Option(
-            "list of str or str, optional",
-            'Columns, or a formula such as ``"age + C(region)"``. Text and categoricals '
-            "become dummies. A formula runs as Python code, so pass only your own.",
-            refusal="its theory has no linear adjustment. Hold the covariates fixed",
-        ),
-    ]
+    controls: Names | None
 
 
 class PooledOptions(DesignOptions, _Level, total=False):
@@ -146,42 +93,15 @@ class Options(NullOptions, _Level, total=False):
     """For most methods."""
 
 
-_SERIAL = "it assumes independent rows or clusters"
-
-
 class AbsorbOptions(Options, total=False):
     """For the methods that use the controls only in a linear regression."""
 
-    absorb: Annotated[
-        Names | None,
-        Option(
-            "str or list of str, optional",
-            "Fixed effects with any number of levels, one for each column. They are "
-            "taken out of every variable, and neither they nor an intercept is reported.",
-            refusal="residuals within small groups are not the errors that its "
-            "assumptions are about. For a few large groups, use controls or by",
-        ),
-    ]
+    absorb: Names | None
 
 
 class _Serial(TypedDict, total=False):
-    lags: Annotated[
-        int | None,
-        Option(
-            "int, optional",
-            "Use Newey-West errors, with Bartlett weights on this many lags.",
-            refusal=_SERIAL,
-        ),
-    ]
-    time: Annotated[
-        str | None,
-        Option(
-            "str, optional",
-            "With `lags`, the column whose sorted values are consecutive periods. Rows "
-            "of one period may be dependent in any way. By default each row is a period.",
-            refusal=_SERIAL,
-        ),
-    ]
+    lags: int | None
+    time: str | None
 
 
 class SeriesOptions(Options, _Serial, total=False):
@@ -192,6 +112,62 @@ class LinearOptions(AbsorbOptions, _Serial, total=False):
     """For the methods that are linear regressions. This set has every option."""
 
 
-OPTIONS: dict[str, Option] = {
-    name: hint.__metadata__[0] for name, hint in LinearOptions.__annotations__.items()
+_SERIAL = "it assumes independent rows or clusters"
+OPTIONS = {
+    "controls": Option(
+        "list of str or str, optional",
+        'Columns, or a formula such as ``"age + C(region)"``. Text and categoricals '
+        "become dummies. A formula runs as Python code, so pass only your own.",
+        refusal="its theory has no linear adjustment. Hold the covariates fixed",
+    ),
+    "by": Option(
+        "str or list of str, optional",
+        "Discrete covariates. Everything is estimated within each group, and "
+        "averaged by the groups' shares of the sample.",
+        refusal="its results cannot be averaged over groups. Pass each as the subset",
+    ),
+    "weights": Option("str, optional", "Sampling weights."),
+    "cluster": Option(
+        "str or list of two str, optional",
+        "Clusters, or two columns for two-way clusters. Without them, errors are "
+        "heteroskedasticity-robust.",
+    ),
+    "strata": Option(
+        "str or list of str, optional",
+        "Strata. `cluster` is then the sampling unit within a stratum, and intervals "
+        "use the t distribution on the units less the strata.",
+    ),
+    "replicates": Option(
+        "Replicates, optional",
+        "Replicate weights, in place of `strata` and `cluster`. Give `weights` too.",
+    ),
+    "subset": Option(
+        "str, optional",
+        "A yes/no column. The estimate uses the rows with a yes, and its variance "
+        "the whole design.",
+    ),
+    "errors": Option(
+        '{None, "jackknife"}',
+        "Leave out one cluster, or one row, at a time, and use t intervals on the "
+        "effective number of them. For few or unequal clusters, and many dummies.",
+    ),
+    "level": Option("float", "The confidence level.", 0.95, "a test gives a p-value"),
+    "absorb": Option(
+        "str or list of str, optional",
+        "Fixed effects with any number of levels, one for each column. They are "
+        "taken out of every variable, and neither they nor an intercept is reported.",
+        refusal="residuals within small groups are not the errors that its "
+        "assumptions are about. For a few large groups, use controls or by",
+    ),
+    "lags": Option(
+        "int, optional",
+        "Use Newey-West errors, with Bartlett weights on this many lags.",
+        refusal=_SERIAL,
+    ),
+    "time": Option(
+        "str, optional",
+        "With `lags`, the column whose sorted values are consecutive periods. Rows "
+        "of one period may be dependent in any way. By default each row is a period.",
+        refusal=_SERIAL,
+    ),
 }

@@ -88,10 +88,8 @@ class NetOutcome:
         self._fixed = fixed = len(cells) - 1 if within_cells and sample.controls else 0
         given = sample.given(cells) if fixed else sample
         self._model = model = Regressions(given, [sample.y, sample.t])
-        self.controls, self._scale = (
-            model.controls[fixed:],
-            model.residual_spread(sample.y),
-        )
+        self.controls = model.controls[fixed:]
+        self._scale = model.residual_spread(sample.y)
         self._y, self._t = model.form(sample.y), model.form(sample.t)
 
     def _features(self, values: Array, block: Block) -> Array:
@@ -161,7 +159,7 @@ class NetOutcome:
         )
 
     def _shifts(self, psi: Array, size: int) -> Array:
-        """Say how the moments move with psi: each feature's slope in y, times -x / scale."""
+        """Say how the moments move with psi: by their slope in y, times -x / scale."""
         cells, x, at = self._cells, self._steady[0], self._model.at
         shifts: Array = np.zeros((len(x), len(cells), size // len(cells)))
         for block, weight in self._sample.blocks():

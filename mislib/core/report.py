@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from html import escape
 from textwrap import fill
 from typing import Self
@@ -103,12 +104,8 @@ def number(value: float) -> str:
 def text_view(title: str, table: str, lines: Sequence[tuple[str, str]]) -> str:
     """Lay out a title, a table and (heading, text) pairs."""
     width = max([13, *(len(heading) + 2 for heading, _ in lines)])
-    filled = [
-        fill(
-            text, 88, initial_indent=heading.ljust(width), subsequent_indent=" " * width
-        )
-        for heading, text in lines
-    ]
+    wrap = partial(fill, width=88, subsequent_indent=" " * width)
+    filled = [wrap(text, initial_indent=head.ljust(width)) for head, text in lines]
     return "\n".join([title, "", table, "", *filled])
 
 
@@ -164,9 +161,7 @@ class Result(ABC):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        table = (
-            self._formatted().to_html(border=0)
-            if len(self.tidy())
-            else f"<p>{_EMPTY}</p>"
-        )
+        table = f"<p>{_EMPTY}</p>"
+        if len(self.tidy()):
+            table = self._formatted().to_html(border=0)
         return html_view(self.report.method, table, self._lines())

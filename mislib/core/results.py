@@ -1,22 +1,17 @@
 """The results that all methods return."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from mislib import plots
 from mislib.core.errors import DataError, check_level
 from mislib.core.intervals import critical_value, cut_to
 from mislib.core.report import Report, Result
 from mislib.core.types import Piece
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _frame(pieces: Sequence[Piece]) -> pd.DataFrame:
@@ -100,10 +95,8 @@ class Estimate(Result):
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
         """Return confidence intervals, in columns ``lower`` and ``upper``."""
-        half = (
-            critical_value(self.level if level is None else level, self.df)
-            * self.std_errors
-        )
+        critical = critical_value(self.level if level is None else level, self.df)
+        half = critical * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def tidy(self) -> pd.DataFrame:
@@ -118,10 +111,8 @@ class Estimate(Result):
         ]
         return [("Intervals", f"{100 * self.level:g}%"), *tests, *self.report.lines()]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the estimates of the effect, with their intervals."""
-        from mislib import plots
-
         table = self.tidy()
         table = table[table.index.str.match(r"(abs_)?beta($|\[)")]
         if self.groups is not None:
@@ -206,10 +197,8 @@ class Bounds(Result):
         """Name the bounds that `plot` draws above the set."""
         return []
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the bounds as a bar, with their confidence interval as a line."""
-        from mislib import plots
-
         bars = [*self._drawn(), *(("beta", piece) for piece in self.pieces)]
         return plots.bounds(bars, self.confidence, self.level, ax)
 

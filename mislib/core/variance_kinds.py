@@ -137,11 +137,8 @@ class Replicated(Variance):
         """Yield blocks of the replicates' weights [replicate, row], and of the sample's."""
         for block in variables.blocks(sample.rows):
             weights = np.array([column.at(block) for column in self.columns], float)
-            yield (
-                block,
-                weights,
-                1.0 if sample.weights is None else sample.weights.at(block),
-            )
+            own = 1.0 if sample.weights is None else sample.weights.at(block)
+            yield block, weights, own
 
     def _sizes(self, sample: WeightedRows) -> Array:
         """Return each replicate's total weight, over that of the sample, as a column."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mislib.core.cautions import Caution
+from mislib.core import variance_kinds
+from mislib.core.cautions import Caution, suspect
 from mislib.core.columns import variables
 from mislib.core.columns.table import Table, as_list
 from mislib.core.columns.variables import Columns, Factor
@@ -16,13 +17,6 @@ from mislib.core.options import Replicates
 from mislib.core.sample import Sample
 from mislib.core.types import Array
 from mislib.core.variance import Variance
-from mislib.core.variance_kinds import (
-    Jackknife,
-    NeweyWest,
-    Replicated,
-    Stratified,
-    TwoWay,
-)
 
 # The options that name columns which the variance needs in every row.
 VARIANCE_COLUMNS = ("strata", "cluster", "time")
@@ -47,7 +41,7 @@ def _containing(outer: Factor, inner: Factor, rows: Array) -> Array:
     return codes
 
 
-def _newey_west(sample: Sample, lags: object) -> NeweyWest:
+def _newey_west(sample: Sample, lags: object) -> variance_kinds.NeweyWest:
     if not isinstance(lags, Integral) or lags < 0:
         raise DataError(f"lags={lags!r} must be a whole number, zero or more.")
     column = sample.column("time") if "time" in sample.roles else None
@@ -61,19 +55,23 @@ def _newey_west(sample: Sample, lags: object) -> NeweyWest:
         raise DataError(
             f"Column {column.name!r} must hold numbers or dates, to order rows."
         )
-    return NeweyWest(None if column is None else sample.factor("time"), int(lags))
+    return variance_kinds.NeweyWest(
+        None if column is None else sample.factor("time"), int(lags)
+    )
 
 
-def _two_way(sample: Sample) -> TwoWay:
+def _two_way(sample: Sample) -> variance_kinds.TwoWay:
     ways = [
         Columns([one]).factor(sample.rows) for one in sample.roles["cluster"].series
     ]
     cells, rows = sample.factor("cluster"), variables.positions(sample.rows)
     members = [_containing(way, cells, rows) for way in ways]
-    return TwoWay(min(ways, key=len), ways=ways, cells=cells, members=members)
+    return variance_kinds.TwoWay(
+        min(ways, key=len), ways=ways, cells=cells, members=members
+    )
 
 
-def _stratified(sample: Sample) -> Stratified:
+def _stratified(sample: Sample) -> variance_kinds.Stratified:
     roles = [role for role in ("strata", "cluster") if role in sample.roles]
     columns = [column for role in roles for column in sample.roles[role].series]
     rows = np.flatnonzero(np.all([column.notna() for column in columns], axis=0))
@@ -91,13 +89,13 @@ def _stratified(sample: Sample) -> Stratified:
             "Otherwise merge each such stratum with a similar one, giving their units "
             "distinct labels, or leave out strata=. Both err on the safe side."
         )
-    return Stratified(units, strata=strata, members=members, sizes=sizes)
+    return variance_kinds.Stratified(units, strata=strata, members=members, sizes=sizes)
 
 
 @checked_arithmetic()
 def _replicated(
     sample: Sample, table: Table, given: object
-) -> tuple[Replicated, list[Caution]]:
+) -> tuple[variance_kinds.Replicated, list[Caution]]:
     if not isinstance(given, Replicates):
         raise DataError("replicates must be mislib.Replicates(columns, scale).")
     names = as_list(given.columns)
@@ -112,13 +110,15 @@ def _replicated(
                 f"The replicates' {name}={value!r} must be a positive number."
             )
     columns = [variables.numeric(table.column(n), sample.rows, 0) for n in names]
-    found = Replicated(columns=columns, scale=given.scale, given_df=given.df)
+    found = variance_kinds.Replicated(
+        columns=columns, scale=given.scale, given_df=given.df
+    )
     text = (
         "The replicate weights do not scatter around the sampling weights, so the "
         "standard errors are wrong. Give the matching weights=. If the replicates "
         "are factors, multiply them by those weights first."
     )
-    return found, [Caution("suspect input", text)] if found.lopsided(sample) else []
+    return found, suspect(text) if found.lopsided(sample) else []
 
 
 def read_variance(
@@ -146,5 +146,5 @@ def read_variance(
         return _stratified(sample), []
     if len(cluster) == 2:
         return _two_way(sample), []
-    kind = Jackknife if "errors" in given else Variance
+    kind = variance_kinds.Jackknife if "errors" in given else Variance
     return kind(sample.factor("cluster") if cluster else None), []

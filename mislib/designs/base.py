@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import hermite_e, legendre
 
-from mislib.core.columns.population import HUGE, Population, generator
-from mislib.core.errors import DataError
-from mislib.core.types import Array, Seed
+from mislib import core
+from mislib.core import Array
 
 # The normal density is below 1e-21 beyond this point.
 TAIL = 10.0
@@ -28,13 +27,13 @@ class Design(ABC):
     def _support(self) -> pd.DataFrame:
         """List every kind of person, with a column ``probability``."""
 
-    def draw(self, n: int, seed: Seed = 0) -> pd.DataFrame:
+    def draw(self, n: int, seed: core.Seed = 0) -> pd.DataFrame:
         """Return a sample of `n` people."""
-        return pd.DataFrame(self.arrays((index(n),), generator(seed)))
+        return pd.DataFrame(self.arrays((index(n),), core.generator(seed)))
 
-    def population(self, size: int = HUGE) -> Population:
+    def population(self, size: int = core.HUGE) -> core.Population:
         """Return the exact population, with standard errors as at `size` people."""
-        return Population(self._support(), size)
+        return core.Population(self._support(), size)
 
 
 def check_probabilities(**values: object) -> None:
@@ -42,7 +41,7 @@ def check_probabilities(**values: object) -> None:
     for name, value in values.items():
         array = np.asarray(value, dtype=float)
         if not ((array >= 0) & (array <= 1)).all():
-            raise DataError(f"{name} must lie between 0 and 1, but is {value!r}.")
+            raise core.DataError(f"{name} must lie between 0 and 1, but is {value!r}.")
 
 
 def normal_nodes(count: int) -> tuple[Array, Array]:

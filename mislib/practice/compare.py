@@ -7,14 +7,9 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from mislib.core.columns.population import generator
-from mislib.core.columns.table import Column, Table, as_list
-from mislib.core.errors import DataError, NotIdentifiedError, listed
-from mislib.core.options import OPTIONS, AbsorbOptions
+from mislib import core
+from mislib.core import Data, Names
 from mislib.core.progress import progress
-from mislib.core.resolve import resolve
-from mislib.core.results import Bounds, Estimate
-from mislib.core.types import Data, Names, Seed
 from mislib.interface import public
 from mislib.practice.rows import COLUMNS, describe, row_notes
 from mislib.practice.views import Comparison
@@ -30,7 +25,7 @@ def _own_options(
     if not isinstance(options, Mapping) or not all(
         isinstance(chosen, Mapping) for chosen in options.values()
     ):
-        raise DataError(
+        raise core.DataError(
             "options must hold a dict for each method, as in "
             'options={"robust_interval": {"equalities": None}}.'
         )
@@ -38,27 +33,29 @@ def _own_options(
     for given, chosen in options.items():
         name = name_of(given)
         if name not in METHODS:
-            raise DataError(
-                f"options has {name!r}. Choose from {listed(sorted(METHODS), 40)}."
+            raise core.DataError(
+                f"options has {name!r}. Choose from {core.listed(sorted(METHODS), 40)}."
             )
         if name in found:
-            raise DataError(f"options has {name!r} twice. Merge the two entries.")
+            raise core.DataError(f"options has {name!r} twice. Merge the two entries.")
         if METHODS[name] not in chosen_methods:
-            raise DataError(
+            raise core.DataError(
                 f"options has {name!r}, which is not in methods. Add it there, or "
                 "remove its options."
             )
         if common := [option for option in chosen if option in shared]:
-            raise DataError(
-                f"options cannot set {listed(common)} for {name} alone. Pass it to "
+            raise core.DataError(
+                f"options cannot set {core.listed(common)} for {name} alone. Pass it to "
                 "compare itself, for every method."
             )
         own = [option for option in METHODS[name].takes if option not in shared]
         if unknown := [option for option in chosen if option not in own]:
             cure = (
-                f"Choose from {listed(own, 30)}." if own else "It has none of its own."
+                f"Choose from {core.listed(own, 30)}."
+                if own
+                else "It has none of its own."
             )
-            raise DataError(f"{name} has no option {listed(unknown)}. {cure}")
+            raise core.DataError(f"{name} has no option {core.listed(unknown)}. {cure}")
         found[name] = dict(chosen)
     return found
 
@@ -77,21 +74,23 @@ def _refuses(entry: Method, given: dict[str, Any]) -> str:
     return f"Cannot take {' or '.join(refused)}." if refused else ""
 
 
-def _check_shared(table: Table, given: dict[str, Any]) -> float:
+def _check_shared(table: core.Table, given: dict[str, Any]) -> float:
     """Raise the faults that are the caller's to mend, and return the level."""
     if ("ta" in given) != ("tb" in given):
-        raise DataError("Give both ta and tb, as built by mislib.proxies, or neither.")
+        raise core.DataError(
+            "Give both ta and tb, as built by mislib.proxies, or neither."
+        )
     if "t" not in given and "ta" not in given:
-        raise DataError("Give the reported treatment as t, or as ta and tb.")
+        raise core.DataError("Give the reported treatment as t, or as ta and tb.")
     for role in ("v", "u", "truth"):
-        for name in as_list(given.get(role)):
-            table.stored_name(Column.of(name).name)
-    options: Any = {name: given[name] for name in OPTIONS if name in given}
+        for name in core.as_list(given.get(role)):
+            table.stored_name(core.Column.of(name).name)
+    options: Any = {name: given[name] for name in core.OPTIONS if name in given}
     for reports in (["t"], ["ta", "tb"]):
         if reports[0] not in given:
             continue
         roles = {role: given[role] for role in ("y", *reports, "z") if role in given}
-        sample = resolve(table, roles, options)
+        sample = core.resolve(table, roles, options)
         sample.numeric("y")
         for role in reports:
             sample.binary(role)
@@ -99,8 +98,8 @@ def _check_shared(table: Table, given: dict[str, Any]) -> float:
 
 
 def _run(
-    entry: Method, table: Table, given: dict[str, Any], chosen: dict[str, Any]
-) -> tuple[Estimate | Bounds | None, dict[str, Any]]:
+    entry: Method, table: core.Table, given: dict[str, Any], chosen: dict[str, Any]
+) -> tuple[core.Estimate | core.Bounds | None, dict[str, Any]]:
     """Return a method's result, if it has one, and its cells of the table."""
     arguments = {name: given[name] for name in entry.takes if name in given} | chosen
     settings = ", ".join(f"{name}={value!r}" for name, value in chosen.items())
@@ -111,7 +110,7 @@ def _run(
             how += f"Run without {name}, which it cannot combine with {rival}. "
     try:
         result = entry.run(table, **arguments)
-    except (DataError, NotIdentifiedError) as error:
+    except (core.DataError, core.NotIdentifiedError) as error:
         reason = str(error)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         reason = f"The computation failed with {type(error).__name__}: {error}"
@@ -132,10 +131,10 @@ def compare(
     ta: str | None = None,
     tb: str | None = None,
     truth: str | None = None,
-    seed: Seed = 0,
+    seed: core.Seed = 0,
     methods: Names | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
-    **shared: Unpack[AbsorbOptions],
+    **shared: Unpack[core.AbsorbOptions],
 ) -> Comparison:
     """Run every method that the given columns allow, and set the answers side by side.
 
@@ -205,11 +204,13 @@ def compare(
     >>> "moments" in found.table.loc["robust_interval", "assumption"]
     False
     """
-    generator(seed)  # A bad seed is the caller's fault, not one method's.
+    core.generator(seed)  # A bad seed is the caller's fault, not one method's.
     entries = choose(methods)
-    own, table = _own_options(options, entries), Table(data)
+    own, table = _own_options(options, entries), core.Table(data)
     roles = dict(y=y, t=t, z=z, v=v, u=u, ta=ta, tb=tb, truth=truth, **shared)
-    given = {role: name for role, name in roles.items() if as_list(name) or role == "y"}
+    given = {
+        role: name for role, name in roles.items() if core.as_list(name) or role == "y"
+    }
     level = _check_shared(table, given)
     given["seed"] = seed
 
@@ -217,7 +218,7 @@ def compare(
     obstacles = {one.name: lacks[one.name] or _refuses(one, given) for one in entries}
     for name in own:
         if own[name] and obstacles[name]:
-            raise DataError(
+            raise core.DataError(
                 f"options has {name!r}, which cannot be run here. {obstacles[name]}"
             )
 

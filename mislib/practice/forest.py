@@ -1,7 +1,5 @@
 """The forest plot of a comparison."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from textwrap import wrap
 from typing import Any
@@ -12,9 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from mislib import plots
-from mislib.core.errors import DataError
-from mislib.core.results import Bounds, Estimate
+from mislib import core, plots
 from mislib.practice.rows import MARK, warning_notes
 
 # The axis stops at this many times a typical row's distance from the middle, or the
@@ -91,9 +87,11 @@ def _axes(table: pd.DataFrame, ax: Axes | None) -> tuple[Axes, list[str]]:
     return ax, _footnote(table, wide, high / 3 / _LINE_INCHES)
 
 
-def _draw_row(ax: Axes, place: int, row: Any, result: Estimate | Bounds | None) -> str:
+def _draw_row(
+    ax: Axes, place: int, row: Any, result: core.Estimate | core.Bounds | None
+) -> str:
     """Draw one method's answer, and return its words for the right margin."""
-    pieces = list(result.pieces) if isinstance(result, Bounds) else []
+    pieces = list(result.pieces) if isinstance(result, core.Bounds) else []
     sets = [(row.conf_lower, row.conf_upper)] if pd.notna(row.conf_lower) else []
     if row.kind == "interval":
         sets, pieces = pieces, []
@@ -105,7 +103,7 @@ def _draw_row(ax: Axes, place: int, row: Any, result: Estimate | Bounds | None) 
         ax.plot(row.estimate, place, **(_HOLLOW if row.warnings else _DOT))
     words = " or ".join(f"{_short(low)} to {_short(high)}" for low, high in sets)
     if not words and row.reason:
-        words = "empty set" if isinstance(result, Bounds) else "no answer"
+        words = "empty set" if isinstance(result, core.Bounds) else "no answer"
     return f"{MARK} {words}" if row.warnings else words
 
 
@@ -139,7 +137,7 @@ def _label(
 
 def forest(
     table: pd.DataFrame,
-    results: Mapping[str, Estimate | Bounds],
+    results: Mapping[str, core.Estimate | core.Bounds],
     title: str,
     level: float,
     ax: Axes | None,
@@ -149,7 +147,9 @@ def forest(
     if xlim is None:
         xlim = _window(table)
     elif np.shape(xlim) != (2,) or not -np.inf < xlim[0] < xlim[1] < np.inf:
-        raise DataError(f"xlim={xlim!r} must be two finite numbers, the smaller first.")
+        raise core.DataError(
+            f"xlim={xlim!r} must be two finite numbers, the smaller first."
+        )
     ax, footnote = _axes(table, ax)
     ax.set(xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=plots.literal(title))
     ax.axvline(0, color="0.7", lw=0.8, zorder=0)

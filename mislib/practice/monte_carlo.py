@@ -1,23 +1,19 @@
-"""The one Monte Carlo loop, how an answer is scored, and statistics over replications."""
+"""The one Monte Carlo loop, and how an answer is scored."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.intervals import critical_value
-from mislib.core.results import Bounds, ConfidenceSet, Estimate
-from mislib.core.types import Array, Data
-
-Row = dict[str, Any]
+from mislib import core
+from mislib.core import Data
 
 
 def trials(
     draw: Callable[[np.random.Generator], Data],
     calls: Sequence[Callable[[Data], Any]],
     generators: Iterable[np.random.Generator],
-    refusals: tuple[type[Exception], ...] = (NotIdentifiedError,),
+    refusals: tuple[type[Exception], ...] = (core.NotIdentifiedError,),
 ) -> Iterator[list[Any]]:
     """Draw a sample from each generator, and yield what each call makes of it.
 
@@ -35,6 +31,19 @@ def trials(
         yield [attempt(call, data) for call in calls]
 
 
+def spread(
+    task: Callable[[Any], Any], items: Iterable[Any], jobs: int
+) -> Iterator[Any]:
+    """Yield the task's result for each item, in order, from joblib's workers."""
+    from joblib import Parallel, delayed  # Slow to import.
+
+    if jobs == 0:
+        raise core.DataError(
+            "jobs=0 would run nothing. Give a count, or -1 for every core."
+        )
+    return Parallel(int(jobs), return_as="generator")(map(delayed(task), items))
+
+
 class Score(NamedTuple):
     """How one answer did. The `error` of bounds is that of their nearest point."""
 
@@ -45,21 +54,24 @@ class Score(NamedTuple):
     excludes_zero: bool = False
     error: float = np.nan
     width: float = np.nan
+    refusal: Exception | None = None
 
 
-def score(
-    result: Estimate | Bounds | Exception, truth: float, name: str = "beta"
-) -> Score:
+def score(result: core.Estimate | core.Bounds | Exception, truth: float) -> Score:
     """Hold an answer against the truth. A confidence set has no point, and so no error."""
     if isinstance(result, Exception):
-        return Score()
-    error, is_empty = np.nan, isinstance(result, Bounds) and result.is_empty
-    if isinstance(result, Estimate):
-        place = result.params.index.get_loc(name)
+        return Score(refusal=result)
+    error, is_empty = np.nan, isinstance(result, core.Bounds) and result.is_empty
+    if isinstance(result, core.Estimate):
+        if "beta" not in result.params:
+            return Score(
+                refusal=core.DataError("These options give no overall effect.")
+            )
+        place = result.params.index.get_loc("beta")
         value, variance = result.params.iloc[place], result.cov.iloc[place, place]
-        half = critical_value(result.level, result.df) * np.sqrt(max(variance, 0))
+        half = core.critical_value(result.level, result.df) * np.sqrt(max(variance, 0))
         error, pieces = value - truth, [(value - half, value + half)]
-    elif isinstance(result, ConfidenceSet):
+    elif isinstance(result, core.ConfidenceSet):
         pieces = list(result.pieces)
     else:
         gaps = (min(max(truth, low), high) - truth for low, high in result.pieces)
@@ -71,31 +83,3 @@ def score(
 
     width, warned = sum(high - low for low, high in pieces), bool(result.cautions)
     return Score(True, warned, is_empty, holds(truth), not holds(0), error, width)
-
-
-def mean_row(statistic: str, values: Array) -> Row:
-    """Return a mean over replications, with its Monte Carlo standard error."""
-    if len(values) < 2:  # A short run may have too few.
-        return {"statistic": statistic, "value": np.nan, "mc_se": np.nan}
-    error = float(np.std(values, ddof=1) / np.sqrt(len(values)))
-    return {"statistic": statistic, "value": float(np.mean(values)), "mc_se": error}
-
-
-def sd_row(statistic: str, values: Array) -> Row:
-    """Return a standard deviation, with an error that allows for heavy tails."""
-    if len(values) < 2:
-        return mean_row(statistic, values)
-    squares = mean_row(statistic, (values - values.mean()) ** 2)
-    sd = float(np.std(values, ddof=1))
-    return squares | {"value": sd, "mc_se": squares["mc_se"] / (2 * sd or 1)}
-
-
-def median_row(statistic: str, values: Array, method: Any = "linear") -> Row:
-    """Return a median, with an error from the order statistics around it."""
-    if not len(values):
-        return mean_row(statistic, values)
-    reach = min(0.5, 1 / np.sqrt(len(values)))  # Two binomial standard errors.
-    chances = [0.5 - reach, 0.5, 0.5 + reach]
-    low, median, high = np.quantile(values, chances, method=method).tolist()
-    error = (high - low) / 4 if np.isfinite(high) else np.inf
-    return {"statistic": statistic, "value": median, "mc_se": error}

@@ -4,9 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mislib.core.intervals import critical_value
-from mislib.core.report import number
-from mislib.core.results import Bounds, ConfidenceSet, Estimate
+from mislib import core
 from mislib.methods.differential.error_cap import ErrorCapBounds
 from mislib.methods.higher_moments.iv_bounds import IVBounds
 from mislib.practice.markup import one_line
@@ -20,14 +18,14 @@ _MOST_CAUTIONS = 4
 
 def span(lower: float, upper: float) -> str:
     """Spell out an interval."""
-    return f"{number(lower)} to {number(upper)}"
+    return f"{core.number(lower)} to {core.number(upper)}"
 
 
-def _rates(result: Estimate | Bounds) -> list[str]:
+def _rates(result: core.Estimate | core.Bounds) -> list[str]:
     if isinstance(result, IVBounds):
         most = result.details[["max_alpha0", "max_alpha1"]].max()
         return [f"alpha0 up to {most.iloc[0]:.3f}, alpha1 up to {most.iloc[1]:.3f}."]
-    if not isinstance(result, Estimate):
+    if not isinstance(result, core.Estimate):
         return []
     found = []
     for rate in ("alpha0", "alpha1"):
@@ -39,13 +37,13 @@ def _rates(result: Estimate | Bounds) -> list[str]:
     return [", ".join(found) + "."] if found else []
 
 
-def _diagnostics(result: Estimate | Bounds) -> str:
+def _diagnostics(result: core.Estimate | core.Bounds) -> str:
     found = []
     if stages := result.report.first_stages:
         weakest = " at its weakest" if len(stages) > 1 else ""
         found.append(f"First-stage F = {min(s.f for s in stages):,.1f}{weakest}.")
     found += _rates(result)
-    if isinstance(result, Estimate):
+    if isinstance(result, core.Estimate):
         found += [
             f"Test of {name.replace('_', ' ')}: p = {test.pvalue:.3f}."
             for name, test in result.tests.items()
@@ -76,32 +74,32 @@ def warning_notes(cells: Mapping[str, str]) -> list[str]:
     return [f"{', '.join(users[caution])}: {caution}" for caution in ordered]
 
 
-def describe(result: Estimate | Bounds, how: str) -> dict[str, Any]:
+def describe(result: core.Estimate | core.Bounds, how: str) -> dict[str, Any]:
     """Return the row's numbers, or why it has none. Its diagnostics start with `how`."""
     cautions = list(dict.fromkeys(one_line(text) for _, text in result.cautions))
     row: dict[str, Any] = {"nobs": result.nobs, "reason": ""}
     row["assumption"] = result.report.assumptions
     rest = f"{_diagnostics(result)} {abridged(cautions)}".strip()
     row["diagnostics"], row["warnings"] = f"{how}{rest}".strip(), "\n".join(cautions)
-    if isinstance(result, Estimate):
+    if isinstance(result, core.Estimate):
         if "beta" not in result.params:
             return row | {"reason": "No overall effect: see the method's own summary."}
         beta, error = result.params["beta"], result.std_errors["beta"]
-        half = critical_value(result.level, result.df) * error
+        half = core.critical_value(result.level, result.df) * error
         row["estimate"], row["std_error"] = beta, error
         row["conf_lower"], row["conf_upper"] = beta - half, beta + half
     elif result.is_empty:
         row["reason"] = "The set is empty, which is evidence against the assumptions."
-    elif isinstance(result, ConfidenceSet):
+    elif isinstance(result, core.ConfidenceSet):
         row["conf_lower"], row["conf_upper"] = result.lower, result.upper
     else:
         row["lower"], row["upper"] = result.lower, result.upper
-    if isinstance(result, Bounds) and result.confidence is not None:
+    if isinstance(result, core.Bounds) and result.confidence is not None:
         row["conf_lower"], row["conf_upper"] = result.confidence
     return row
 
 
-def row_notes(results: Mapping[str, Estimate | Bounds]) -> list[str]:
+def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:
     """Say which rows were used, and by which methods if they differ."""
     users: dict[str, list[str]] = {}
     for name, result in results.items():

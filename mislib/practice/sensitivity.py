@@ -1,29 +1,20 @@
 """The effect at assumed error rates, and which of those rates the data allow."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mislib.core.errors import DataError
-from mislib.core.intervals import critical_value
-from mislib.core.options import Options
-from mislib.core.report import Report, Result, number
-from mislib.core.resolve import resolve
-from mislib.core.types import Array, Data, Names
+from mislib import core, plots
+from mislib.core import Array, Data, Names
 from mislib.methods.higher_moments.sharp_set import (
     SharpSet,
     finish_sharp_set,
     with_interval_note,
 )
 from mislib.registry import method
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_GRID_VALUES = 501
 _AXES = {
@@ -33,7 +24,7 @@ _AXES = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Result):
+class Sensitivity(core.Result):
     """The effect at each of a grid of assumed error rates.
 
     Attributes
@@ -56,7 +47,7 @@ class Sensitivity(Result):
     theta1: float
     bounds: SharpSet
     level: float
-    report: Report
+    report: core.Report
 
     def tidy(self) -> pd.DataFrame:
         """Return a copy of `table`."""
@@ -70,12 +61,12 @@ class Sensitivity(Result):
             rows, word = (allowed, "allowed") if len(allowed) else (rows, "assumed")
             rows = rows.iloc[[rows["beta"].argmin(), rows["beta"].argmax()]]
             rows.index = [f"smallest {word}", f"largest {word}"]
-        text = rows.drop(columns="allowed").map(number)
+        text = rows.drop(columns="allowed").map(core.number)
         return text.assign(allowed=np.where(rows["allowed"], "yes", "no"))
 
     def _lines(self) -> list[tuple[str, str]]:
         count = f"{self.table['allowed'].sum():,} of {len(self.table):,}"
-        ends = f"{number(self.bounds.lower)} to {number(self.bounds.upper)}"
+        ends = f"{core.number(self.bounds.lower)} to {core.number(self.bounds.upper)}"
         return [
             ("Grid", f"the data allow {count} pairs of rates"),
             ("Sharp set", ends),
@@ -91,25 +82,28 @@ class Sensitivity(Result):
             alpha1 += step * np.asarray(self.bounds.allows(alpha0, alpha1 + step))
         return np.r_[0, alpha0, alpha0[-1], 0], np.r_[0, alpha1, 0, 0]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the effect's contours over the two rates, and shade the allowed pairs.
 
         If one rate has a single value, draw the effect against the other, with a band.
         """
-        from mislib import plots
-
         ax, table = plots.axes(ax), self.table
         varying = [rate for rate in _AXES if table[rate].nunique() > 1]
         if len(varying) < 2:
             rate = (varying or ["alpha1"])[0]
-            curves = (
+            band = table["conf_lower"], table["conf_upper"]
+            name = f"{100 * self.level:g}% interval"
+            plots.band(
+                ax,
                 table[rate],
                 table["beta"],
-                table["conf_lower"],
-                table["conf_upper"],
+                *band,
+                "Effect",
+                ".-",
+                name,
+                ms=3,
+                color="0.3",
             )
-            name = f"{100 * self.level:g}% interval"
-            plots.band(ax, *curves, "Effect", ".-", name, ms=3, color="0.3")
             allowed = table.loc[table["allowed"], [rate, "beta"]].to_numpy().T
             ax.plot(*allowed, "o", color="C0", label="Allowed by the data")
             ax.set(xlabel=_AXES[rate], ylabel=r"Effect $\beta$")
@@ -134,17 +128,12 @@ class Sensitivity(Result):
 
 
 def _grid(name: str, values: Any) -> Array:
-    try:
-        rates = np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must be a number or a list of numbers.") from None
-    if rates.ndim > 1 or not 1 <= rates.size <= MAX_GRID_VALUES:
-        raise DataError(
-            f"{name} must be a flat list of 1 to {MAX_GRID_VALUES} values, but has "
-            f"shape {rates.shape}."
-        )
+    expected = f"a number, or a flat list of 1 to {MAX_GRID_VALUES} values"
+    rates = core.check_numbers(name, values, expected, MAX_GRID_VALUES)
     if not ((rates >= 0) & (rates < 1)).all():
-        raise DataError(f"{name} must be at least 0 and below 1, such as 0.05 for 5%.")
+        raise core.DataError(
+            f"{name} must be at least 0 and below 1, such as 0.05 for 5%."
+        )
     return np.unique(rates)
 
 
@@ -157,7 +146,7 @@ def sensitivity(
     z: Names,
     alpha0: ArrayLike | None = None,
     alpha1: ArrayLike | None = None,
-    **shared: Unpack[Options],
+    **shared: Unpack[core.Options],
 ) -> Sensitivity:
     r"""Show how the effect depends on the error rates, and which rates the data allow.
 
@@ -205,10 +194,12 @@ def sensitivity(
     assumed = {"alpha0": alpha0, "alpha1": alpha1}
     grids = {k: _grid(k, values) for k, values in assumed.items() if values is not None}
     if sum(grid[0] for grid in grids.values()) >= 1:
-        raise DataError("alpha0 + alpha1 must be below 1 for at least one pair.")
-    sharp, found = finish_sharp_set(resolve(data, {"y": y, "t": t, "z": z}, shared))
+        raise core.DataError("alpha0 + alpha1 must be below 1 for at least one pair.")
+    sharp, found = finish_sharp_set(
+        core.resolve(data, {"y": y, "t": t, "z": z}, shared)
+    )
     theta1, error = found.numbers.values["theta1"], found.numbers.errors["theta1"]
-    half = critical_value(sharp.level, sharp.report.df) * error
+    lower, upper = found.numbers.interval("theta1", sharp.level)
 
     for rate in assumed.keys() - grids.keys():
         top = np.ceil(20 * (1.2 * sharp.details[f"max_{rate}"].min())) / 20
@@ -224,8 +215,8 @@ def sensitivity(
             "alpha1": second,
             "beta": signal * theta1,
             "std_error": signal * error,
-            "conf_lower": signal * (theta1 - half),
-            "conf_upper": signal * (theta1 + half),
+            "conf_lower": signal * lower,
+            "conf_upper": signal * upper,
             "allowed": sharp.allows(first, second),
         }
     )

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,43 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.columns.population import generator
-from mislib.core.columns.table import Table, as_list
-from mislib.core.errors import DataError, NotIdentifiedError, check_count, listed
+from mislib import core
+from mislib.core import Data
 from mislib.core.progress import progress
-from mislib.core.results import Estimate
-from mislib.core.types import Data, Seed
 from mislib.designs.base import Design
 from mislib.interface import check_arguments, settled
-from mislib.practice.monte_carlo import (
-    Score,
-    mean_row,
-    median_row,
-    score,
-    sd_row,
-    trials,
-)
+from mislib.practice.monte_carlo import Score, score, spread, trials
+from mislib.practice.summaries import mean_row, median_row, sd_row
 from mislib.registry import METHODS, choose, name_of
 
+Call = Callable[[Data], Any]
 Draw = Callable[[int, np.random.Generator], Data]
-
-# The samples in one task for joblib. No result depends on it.
-_BATCH = 20
-
-
-@dataclass(frozen=True)
-class _Call:
-    """A public method, its arguments and its target. Workers need no registry."""
-
-    function: Callable[..., Any]
-    arguments: dict[str, Any]
-    truth: float
-
-    def __call__(self, data: Data) -> Any:
-        result = self.function.__wrapped__(data, **self.arguments)  # type: ignore[attr-defined]
-        if isinstance(result, Estimate) and "beta" not in result.params:
-            raise DataError("With these options there is no overall effect to score.")
-        return result
 
 
 def _truth(truth: Any, name: str) -> float:
@@ -54,69 +27,57 @@ def _truth(truth: Any, name: str) -> float:
     if isinstance(truth, Mapping):
         own = {name_of(key): value for key, value in truth.items()}.get(name)
     if not isinstance(own, Real) or not np.isfinite(float(own)):
-        raise DataError(
+        raise core.DataError(
             f"truth must give the effect that {name} should find: one number, or a dict "
             "with a number for each method."
         )
     return float(own)
 
 
-def _calls(
-    methods: Any, columns: list[Any], options: Any, truth: Any
-) -> dict[str, _Call]:
+def _calls(methods: Any, columns: list[Any], options: Any) -> dict[str, Call]:
     """Give each method the columns that are named for its roles, and its options."""
     if not isinstance(options, Mapping):
-        raise DataError('options must be a dict, such as {"cluster": "village"}.')
-    own = {
-        name_of(key): value for key, value in options.items() if name_of(key) in METHODS
-    }
-    shared = {
-        key: value for key, value in options.items() if name_of(key) not in METHODS
-    }
-    calls = {}
+        raise core.DataError('options must be a dict, such as {"cluster": "village"}.')
+    calls: dict[str, Call] = {}
+    shared = {name_of(key): value for key, value in options.items()}
+    own = {name: shared.pop(name) for name in METHODS if name in shared}
     for entry in choose(methods):
         if not isinstance(its := own.pop(entry.name, {}), Mapping):
-            raise DataError(f"options must hold a dict for {entry.name}.")
-        arguments = (
-            {role: role for role in entry.roles if role in columns} | shared | {**its}
-        )
+            raise core.DataError(f"options must hold a dict for {entry.name}.")
+        roles = {role: role for role in entry.roles if role in columns}
+        arguments = {**roles, **shared, **its}
         missing = [name for name in entry.needs if name not in arguments]
         if methods is None and not its and (missing or shared.keys() & entry.refuses):
             continue
         check_arguments(entry.name, arguments, entry.takes)
         if missing:
-            raise DataError(
+            raise core.DataError(
                 f"{entry.name} needs {' and '.join(missing)}. Name the design's columns "
                 "for their roles, and give anything else in options."
             )
-        calls[entry.name] = _Call(entry.function, arguments, _truth(truth, entry.name))
+        calls[entry.name] = partial(entry.run, **arguments)
     if own:
-        raise DataError(f"options has {listed(own)}, which is not in methods.")
+        raise core.DataError(
+            f"options has {core.listed(own)}, which is not in methods."
+        )
     if not calls:
-        raise DataError("No method can run. Name the design's columns y, t and z.")
+        raise core.DataError("No method can run. Name the design's columns y, t and z.")
     return calls
 
 
-def _batch(
-    draw: Draw, calls: list[_Call], entropy: int, n: int, numbers: range
-) -> list[list[tuple[Score, Exception | None]]]:
-    """Score these replications. Each has its own stream, whoever runs it and with what."""
-    generators = (np.random.default_rng([entropy, n, number]) for number in numbers)
-    return [
-        [
-            (
-                score(result, call.truth),
-                result if isinstance(result, Exception) else None,
-            )
-            for call, result in zip(calls, results, strict=True)
-        ]
-        for results in trials(
-            partial(draw, n), calls, generators, (NotIdentifiedError, DataError)
-        )
-    ]
+def _replicate(
+    draw: Draw, calls: list[Call], truths: list[float], stream: tuple[int, int, int]
+) -> list[Score]:
+    """Score one sample. Its `stream` is the study's seed, the size and its own number."""
+    rng, refusals = (
+        np.random.default_rng(stream),
+        (core.NotIdentifiedError, core.DataError),
+    )
+    (results,) = trials(partial(draw, stream[1]), calls, [rng], refusals)
+    return list(map(score, results, truths))
 
 
-def _summary(scores: pd.DataFrame) -> dict[str, float]:
+def _summary(scores: pd.DataFrame) -> dict[str, Any]:
     answers = scores[scores["answered"]]
     errors = answers["error"].dropna().to_numpy()
     silent = scores["answered"] & ~scores["covers"] & ~scores["warned"]
@@ -132,7 +93,9 @@ def _summary(scores: pd.DataFrame) -> dict[str, float]:
         mean_row("silent_miss", silent.to_numpy()),
     ]
     values = {row["statistic"]: row["value"] for row in rows}
-    return values | {f"{row['statistic']}_mc_se": row["mc_se"] for row in rows}
+    values |= {f"{row['statistic']}_mc_se": row["mc_se"] for row in rows}
+    reasons = Counter(map(str, scores["refusal"].dropna()))
+    return values | {"reason": max(reasons, key=reasons.__getitem__, default="")}
 
 
 def simulate(
@@ -143,7 +106,7 @@ def simulate(
     truth: float | Mapping[str, float] | None = None,
     replications: int = 500,
     options: Mapping[str, Any] | None = None,
-    seed: Seed = 0,
+    seed: core.Seed = 0,
     jobs: int = 1,
 ) -> pd.DataFrame:
     """Draw many samples from a design, and see how each method does on them.
@@ -207,47 +170,37 @@ def simulate(
     --------
     >>> import mislib
     >>> design = mislib.designs.DiTragliaGarciaJimeno(beta=1)
-    >>> found = mislib.simulate(design, n=4000, methods=["iv", "iv_bounds"], replications=20)
+    >>> methods = ["iv", "iv_bounds"]
+    >>> found = mislib.simulate(design, n=4000, methods=methods, replications=20)
     >>> found[["method", "coverage"]].to_numpy().tolist()
     [['iv', 0.0], ['iv_bounds', 1.0]]
     """
-    from joblib import Parallel, delayed  # Slow to import.
-
     draw = getattr(design, "draw", design)
     if not callable(draw) or isinstance(design, type):
-        raise DataError(
+        raise core.DataError(
             "design must be a design, such as mislib.designs.CommonGround(), or a "
             "function from (n, rng) to a frame."
         )
-    sizes = [check_count("n", size, 2, 10**9) for size in as_list(n) or [n]]
-    count = check_count("replications", replications, 2, 10**7)
-    if check_count("jobs", jobs, -1, 10**4) == 0:
-        raise DataError("jobs=0 would run nothing. Give a count, or -1 for every core.")
-    entropy = int(generator(seed).integers(2**63))
-    columns = Table(draw(sizes[0], np.random.default_rng(entropy))).names
+    sizes = [core.check_count("n", size, 2, 10**9) for size in core.as_list(n) or [n]]
+    count = core.check_count("replications", replications, 2, 10**7)
+    core.check_count("jobs", jobs, -1, 10**4)
+    entropy = int(core.generator(seed).integers(2**63))
+    columns = core.Table(draw(sizes[0], np.random.default_rng(entropy))).names
     truth = getattr(design, "beta", None) if truth is None else truth
-    calls = _calls(methods, columns, settled(options or {}), truth)
+    calls = _calls(methods, columns, settled(options or {}))
+    truths = [_truth(truth, name) for name in calls]
 
-    batches = [
-        range(count)[start : start + _BATCH] for start in range(0, count, _BATCH)
-    ]
-    rows = []
+    task, rows = partial(_replicate, draw, list(calls.values()), truths), []
     for size in dict.fromkeys(sizes):
-        task = delayed(partial(_batch, draw, list(calls.values()), entropy, size))
-        done = Parallel(int(jobs), return_as="generator")(map(task, batches))
-        samples = [
-            one for batch in progress(done, f"n={size}", len(batches)) for one in batch
-        ]
-        for name, outcomes in zip(calls, zip(*samples, strict=True), strict=True):
-            scores, refusals = zip(*outcomes, strict=True)
-            if methods is not None and all(
-                isinstance(one, DataError) for one in refusals
-            ):
-                raise DataError(
-                    f"{name} refused every sample of {size:,}: {refusals[0]}"
+        streams = ((entropy, size, number) for number in range(count))
+        samples = list(progress(spread(task, streams, jobs), f"n={size}", count))
+        for place, name in enumerate(calls):
+            scores = [sample[place] for sample in samples]
+            is_misused = all(isinstance(one.refusal, core.DataError) for one in scores)
+            if methods is not None and is_misused:
+                raise core.DataError(
+                    f"{name} refused every sample: {scores[0].refusal}"
                 )
-            reasons = Counter(str(one) for one in refusals if one is not None)
-            row = {"n": size, "method": name, "truth": calls[name].truth}
-            reason = max(reasons, key=reasons.__getitem__, default="")
-            rows.append(row | _summary(pd.DataFrame(scores)) | {"reason": reason})
+            row = {"n": size, "method": name, "truth": truths[place]}
+            rows.append(row | _summary(pd.DataFrame(scores)))
     return pd.DataFrame(rows)

@@ -1,24 +1,16 @@
 """The result of `compare`: one table, its views and its exports."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mislib.core.errors import DataError
-from mislib.core.report import html_view, number, text_view
-from mislib.core.results import Bounds, Estimate
+from mislib import core, plots
 from mislib.practice import markup
 from mislib.practice.rows import MARK, WORDS, abridged, span, warning_notes
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Destination = str | os.PathLike[str] | None
 _WARNING = f"{MARK} Warning"
@@ -31,7 +23,9 @@ def _deliver(text: str, path: Destination, encoding: str = "utf-8") -> str | Non
     try:
         Path(path).expanduser().write_text(text, encoding=encoding, newline="")
     except (OSError, TypeError) as error:
-        raise DataError(f"The table cannot be written to {path!r}: {error}") from None
+        raise core.DataError(
+            f"The table cannot be written to {path!r}: {error}"
+        ) from None
     return None
 
 
@@ -66,7 +60,7 @@ class Comparison:
     """
 
     table: pd.DataFrame
-    results: Mapping[str, Estimate | Bounds]
+    results: Mapping[str, core.Estimate | core.Bounds]
     level: float
     title: str
     notes: tuple[str, ...]
@@ -82,18 +76,18 @@ class Comparison:
         for row in self.table.itertuples():
             answer, interval, result = "", "", self.results.get(row.Index)
             if pd.notna(row.estimate):
-                answer = number(row.estimate)
+                answer = core.number(row.estimate)
             elif pd.notna(row.lower):
                 answer = span(row.lower, row.upper)
             if pd.notna(row.conf_lower):
                 interval = span(row.conf_lower, row.conf_upper)
-            if isinstance(result, Bounds):
+            if isinstance(result, core.Bounds):
                 pieces = " or ".join(span(*p) for p in result.pieces) or "empty"
                 if row.kind == "interval":
                     interval = pieces
                 else:
                     answer = pieces
-            error = number(row.std_error) if pd.notna(row.std_error) else ""
+            error = core.number(row.std_error) if pd.notna(row.std_error) else ""
             nobs = f"{row.nobs:,}" if pd.notna(row.nobs) else ""
             if row.warnings and interval and not answer:
                 interval = f"{MARK} {interval}"
@@ -125,7 +119,9 @@ class Comparison:
     def summary(self) -> str:
         """Return the table, its warnings, and each method's assumption and diagnostics."""
         ran, lines = self._parts()
-        return text_view(self.title, ran.to_string() if len(ran) else _NO_ANSWER, lines)
+        return core.text_view(
+            self.title, ran.to_string() if len(ran) else _NO_ANSWER, lines
+        )
 
     def __repr__(self) -> str:
         return self.summary()
@@ -133,11 +129,11 @@ class Comparison:
     def _repr_html_(self) -> str:
         ran, lines = self._parts()
         table = ran.to_html(border=0) if len(ran) else f"<p>{_NO_ANSWER}</p>"
-        return html_view(self.title, table, lines)
+        return core.html_view(self.title, table, lines)
 
     def plot(
-        self, ax: Axes | None = None, xlim: tuple[float, float] | None = None
-    ) -> Axes:
+        self, ax: plots.Axes | None = None, xlim: tuple[float, float] | None = None
+    ) -> plots.Axes:
         """Draw a forest plot of the methods whose columns were given.
 
         Dots are estimates, bars are bounds, and lines are confidence sets. An arrow
@@ -151,14 +147,8 @@ class Comparison:
         from mislib.practice.forest import forest
 
         shown = self.table.drop(list(self._lacking))
-        return forest(
-            shown if len(shown) else self.table,
-            self.results,
-            self.title,
-            self.level,
-            ax,
-            xlim,
-        )
+        shown = shown if len(shown) else self.table
+        return forest(shown, self.results, self.title, self.level, ax, xlim)
 
     def to_csv(self, path: Destination = None) -> str | None:
         """Return `table` as CSV at full precision, or write it to `path`.

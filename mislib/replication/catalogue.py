@@ -1,35 +1,17 @@
 """Every study, and how a name selects some of them."""
 
+from importlib import import_module
+from pkgutil import iter_modules
+
 from mislib.core.errors import DataError, listed
-from mislib.replication.studies import (
-    all_methods,
-    dg17,
-    dg17_extensions,
-    dg17_robust,
-    hs20,
-    hs20_intervals,
-    ks22,
-    ks22_types,
-    survey_designs,
-    tz22,
-)
+from mislib.replication import studies
 from mislib.replication.study import Study
 
-STUDIES = {
+# Any file in `studies` may list some, as its own STUDIES.
+STUDIES: dict[str, Study] = {
     study.name: study
-    for paper in (
-        dg17,
-        dg17_extensions,
-        dg17_robust,
-        hs20,
-        hs20_intervals,
-        ks22,
-        ks22_types,
-        all_methods,
-        survey_designs,
-        tz22,
-    )
-    for study in paper.STUDIES
+    for file in iter_modules(studies.__path__, f"{studies.__name__}.")
+    for study in getattr(import_module(file.name), "STUDIES", [])
 }
 
 

@@ -6,14 +6,15 @@ import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mislib.core.errors import DataError, check_choice
-from mislib.practice.monte_carlo import Row
+from mislib.practice.monte_carlo import spread
+from mislib.practice.summaries import Row
 from mislib.replication import storage
 from mislib.replication.catalogue import STUDIES, select
 from mislib.replication.study import Cell, Study
@@ -31,10 +32,7 @@ def _code_digest() -> str:
 def _compute(
     study: Study, cells: Sequence[Cell], replications: int, jobs: int
 ) -> Iterator[list[Row]]:
-    from joblib import Parallel, delayed
-
-    tasks = (delayed(study.compute)(cell, replications) for cell in cells)
-    return Parallel(int(jobs), return_as="generator")(tasks)
+    return spread(partial(study.compute, replications=replications), cells, jobs)
 
 
 def _count(study: Study, replications: int | None) -> int:
@@ -85,8 +83,6 @@ def run(
     """
     from tqdm import tqdm
 
-    if jobs == 0:
-        raise DataError("jobs=0 would run nothing. Give a count, or -1 for every core.")
     folder, studies = Path(folder).expanduser(), select(target)
     checkpoints = folder / ".checkpoints"
     for study in studies:

@@ -2,14 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mislib.practice.monte_carlo import Row
+from mislib.practice.summaries import Row
 
 Cell = dict[str, Any]
 
@@ -68,6 +69,11 @@ class Study:
         rng = np.random.default_rng(int(self.identity(cell), 16))
         rows = self.simulate(cell, replications, rng)
         return [cell | {"replications": replications} | row for row in rows]
+
+
+def grid(**axes: Iterable[Any]) -> list[Cell]:
+    """Return a cell for each combination of these keys' values, the last moving fastest."""
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
 def batches(replications: int, n: int) -> Iterator[tuple[int, int]]:

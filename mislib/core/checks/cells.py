@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, few_units
 from mislib.core.columns.variables import Columns, Factor, blocks
 from mislib.core.errors import NotIdentifiedError, listed, offer_bins
 from mislib.core.sample import MAX_INSTRUMENT_VALUES, Sample
@@ -73,4 +73,4 @@ def check_cell_sizes(
             "chance, which makes the bounds and their interval too narrow. Merge it with "
             "another."
         )
-    return [Caution("few units", text) for text in texts]
+    return few_units(*texts)

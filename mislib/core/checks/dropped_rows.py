@@ -9,12 +9,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import chdtrc
 
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, suspect
 from mislib.core.checks.cells import discrete
 from mislib.core.collinear import REDUNDANT
 from mislib.core.columns.table import is_categorical
 from mislib.core.columns.variables import Variable, blocks, positions
-from mislib.core.covariance import Influence, sandwich
+from mislib.core.covariances import Influence, sandwich
 from mislib.core.errors import DataError, NotIdentifiedError
 from mislib.core.formulas.controls import regressors
 from mislib.core.linear import Regressions
@@ -157,8 +157,7 @@ def doubt_dropped(sample: Sample, role: str) -> list[Caution]:
         pvalues += [_pvalue(sample, parts)] if parts else []
     if not pvalues or len(pvalues) * min(pvalues) >= FALSE_ALARM:
         return []
-    text = (
+    return suspect(
         f"The share of rows dropped for a missing {column.name!r} depends on the "
         f"instrument (p < {FALSE_ALARM}). {_CURES[role].format(column.name)}"
     )
-    return [Caution("suspect input", text)]

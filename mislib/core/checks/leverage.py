@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, few_units
 from mislib.core.columns.variables import Factor, Variable
 from mislib.core.errors import DataError, NotIdentifiedError
 from mislib.core.kernels import add_by_code
@@ -28,12 +28,13 @@ Contrasts = Sequence[tuple[Sample, Variable | None]]
 
 def _usual_contrast(sample: Sample) -> Variable:
     """Compare rows as the report's regression on the instruments does, or take a mean."""
+    contrast = None
     with suppress(DataError, NotIdentifiedError):
         if "t" in sample.roles:
             model = Regressions(sample, [sample.t, *sample.instruments])
             basis = model.basis(sample.instruments or [sample.t])
-            return model.contrast(model.index(sample.t, basis))
-    return Variable("mean", lambda block: np.ones(1))
+            contrast = model.stages(model.index(sample.t, basis)).contrast
+    return contrast or Variable("mean", lambda block: np.ones(1))
 
 
 def effective_units(
@@ -121,8 +122,7 @@ def few_clusters(sample: Sample, contrasts: Contrasts, df: float) -> list[Cautio
     cure = _JACKKNIFE
     if not sample.variance.is_plain:
         cure = f'Pass cluster={way.name!r} alone, with errors="jackknife".'
-    text = f"{found}, so the standard errors are probably too small. {cure}"
-    return [Caution("few units", text)]
+    return few_units(f"{found}, so the standard errors are probably too small. {cure}")
 
 
 def _spans(outer: Array, inner: Array) -> Array:
@@ -183,4 +183,4 @@ def check_controls(sample: Sample) -> list[Caution]:
             f"errors are too small. {_JACKKNIFE} Or cluster by the groups that have the "
             "dummies."
         )
-    return [Caution("few units", text) for text in texts]
+    return few_units(*texts)

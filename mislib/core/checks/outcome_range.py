@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mislib.core.cautions import Caution, Remark
+from mislib.core.cautions import Caution, Remark, contradicted, weakly_identified
 from mislib.core.intervals import average, cut_to
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Piece
@@ -87,11 +87,10 @@ class Range:
             else:
                 continue
             if self.excludes(size, size):
-                text = (
+                return contradicted(
                     f"{name} = {value:.4g} {fault} the outcome allows: {self}. "
                     "Misreporting, sampling error or a wrong model can do this."
                 )
-                return [Caution("contradicted model", text)]
         return []
 
 
@@ -105,15 +104,16 @@ class Cut(NamedTuple):
     remarks: list[Remark]
 
 
-def _doubt_range(limits: Range, sets: Mapping[str, Sequence[Piece]]) -> list[Remark]:
+def _doubt_range(
+    limits: Range, sets: Mapping[str, Sequence[Piece]]
+) -> Sequence[Remark]:
     """Flag the first set that is wholly out of range, or else an end that may be."""
     for where, pieces in sets.items():
         if all(limits.excludes(*piece) for piece in pieces):
-            text = (
+            return contradicted(
                 f"Every effect in the set{where} is larger than the outcome allows: "
                 f"{limits}. Unless that is chance, it is evidence against the model."
             )
-            return [Caution("contradicted model", text)]
     every = [end for pieces in sets.values() for piece in pieces for end in piece]
     far = max((end for end in every if abs(end) < np.inf), key=abs, default=0.0)
     if not limits.excludes(far, far) or limits.is_known:
@@ -122,7 +122,7 @@ def _doubt_range(limits: Range, sets: Mapping[str, Sequence[Piece]]) -> list[Rem
         f"The set reaches {far:.4g}, though {limits}. It is not cut, since the "
         "outcome's limits are unknown. If you know them, no effect exceeds their gap."
     )
-    return [Caution("weak identification", text) if limits.looks_limited else text]
+    return weakly_identified(text) if limits.looks_limited else [text]
 
 
 def within_range(
@@ -147,11 +147,9 @@ def within_range(
             kept = (average(ends, shares),)
     is_impossible = kept and all(limits.excludes(*piece) for piece in kept)
     largest = np.inf if is_impossible else limits.largest
-    kept, interval = (
-        cut_to(largest, kept),
-        confidence and cut_to(largest, [confidence])[0],
-    )
-    remarks = _doubt_range(limits, sets)
+    kept = cut_to(largest, kept)
+    interval = confidence and cut_to(largest, [confidence])[0]
+    remarks = [*_doubt_range(limits, sets)]
     if (kept, interval) != (pieces, confidence):
         what = "The confidence interval is" if kept == pieces else "The set is"
         remarks.append(

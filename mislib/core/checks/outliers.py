@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, suspect
 from mislib.core.columns.variables import Variable, blocks
 from mislib.core.errors import listed
 from mislib.core.linear import Regressions
@@ -45,10 +45,8 @@ def _gross(sample: Sample, variable: Variable, most: int) -> Array:
     size, gross = len(sample.rows), np.zeros(len(values), bool)
     # A gap needs a ratio of 2.5 in distance, and most tails lack one of 2 in all.
     reach = most + 1
-    if (
-        len(values) > 2 * reach
-        and counts[:most].sum() + counts[-most:].sum() < 0.02 * size
-    ):
+    is_thin = counts[:most].sum() + counts[-most:].sum() < 0.02 * size
+    if len(values) > 2 * reach and is_thin:
         ends = np.array([mean - values[:reach], values[::-1][:reach] - mean])
         if (ends[:, 0] < 2 * ends[:, -1]).all():
             return values[gross]
@@ -59,10 +57,8 @@ def _gross(sample: Sample, variable: Variable, most: int) -> Array:
             out, rest = np.append(np.flatnonzero(gross), order[:k]), order[k:]
             # In a count, a step or two is no gap, however near the centre it lies.
             steps = np.abs(np.diff(values[order[k - 1 :]]))
-            if (
-                counts[out].sum() > _SUSPECT_SHARE * size
-                or steps[0] < 2.5 * steps.min()
-            ):
+            is_common = counts[out].sum() > _SUSPECT_SHARE * size
+            if is_common or steps[0] < 2.5 * steps.min():
                 continue
             pull = counts[out] @ (values[out] - mean) / (size - counts[out].sum())
             rows = counts[rest].clip(max=_TAIL_ROWS + 1).astype(int)
@@ -106,10 +102,9 @@ def outliers(sample: Sample, degree: int) -> list[Caution]:
     if len(codes := np.unique(found)) > 2 * _SUSPECTS:
         return []
     y, named = sample.column("y").name, listed(codes, 2 * _SUSPECTS)
-    text = (
+    return suspect(
         f"Column {y!r} holds {named} in {len(found):,} of {sample.nobs:,} rows, far "
         "from its other values, and that drives the moments which this method uses. If "
         f"it means a missing answer, pass mislib.coded({y!r}, missing=[{named}]) in "
         "place of the column's name."
     )
-    return [Caution("suspect input", text)]

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, few_units
 from mislib.core.checks.cells import discrete
 from mislib.core.columns.variables import SMALLEST, Columns, Factor
 from mislib.core.errors import NotIdentifiedError
@@ -78,4 +78,4 @@ def check_weights(sample: Sample, roles: Collection[str]) -> list[Caution]:
                 f"{finding}: a few have most or nearly all the weight. {cure}"
             )
         cautions.append(f"{finding}, too few for reliable standard errors. {cure}")
-    return [Caution("few units", text) for text in cautions[:1]]
+    return few_units(*cautions[:1])

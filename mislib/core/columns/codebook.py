@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, suspect
 from mislib.core.errors import plain
 
 # In a frame's `attrs`, the entries by column. In a column's, its own entry.
@@ -105,12 +105,11 @@ def merged_spellings(column: pd.Series) -> list[Caution]:
     if np.array_equal(found["number"], column[shared]):
         return []
     twins = stored["text"][stored["number"] == stored["number"].iloc[0]].unique()
-    text = (
+    return suspect(
         f"In its file, column {column.name!r} has both {twins[0]!r} and "
         f"{twins[1]!r}, which this frame holds as one number. To keep them apart, "
         "pass the file's path, or keep the index that read_table gave the frame."
     )
-    return [Caution("suspect input", text)]
 
 
 def as_written(column: pd.Series) -> pd.Series:

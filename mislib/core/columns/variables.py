@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -151,17 +151,11 @@ class Factor:
     def dummies(self) -> list[Variable]:
         """Return an indicator for each value but the first."""
 
-        def indicator(code: int, block: Block) -> Array:
-            return self.codes[block] == code
+        def dummy(code: int) -> Variable:
+            name = f"{self.name}[{self.label(code)}]"
+            return Variable(name, lambda block: self.codes[block] == code, (self, code))
 
-        return [
-            Variable(
-                f"{self.name}[{self.label(code)}]",
-                partial(indicator, code),
-                (self, code),
-            )
-            for code in range(1, len(self))
-        ]
+        return [dummy(code) for code in range(1, len(self))]
 
     def at_most(self, limit: int, role: str, cure: str) -> "Factor":
         """Refuse more than `limit` values."""

@@ -6,6 +6,7 @@ in double precision, while labels and comparisons see a column as it is stored.
 
 import ast
 import builtins
+import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -146,7 +147,7 @@ _FUNCTIONS = {
     "pmin": lambda *each: reduce(np.minimum, each),
     "pmax": lambda *each: reduce(np.maximum, each),
     "sd": partial(np.std, ddof=1),
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log": lambda x, base=math.e: np.log(x) / np.log(base),
     "exp10": lambda x: 10.0**x,  # formulaic's is the tenth power.
     "isna": pd.isna,
     "ifelse": _ifelse,

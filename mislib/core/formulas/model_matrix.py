@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from mislib.core.cautions import Caution
+from mislib.core.cautions import Caution, suspect
 from mislib.core.columns.table import is_categorical
 from mislib.core.errors import DataError, check_width
 from mislib.core.formulas.expressions import Expression, stored
@@ -75,10 +75,7 @@ def _labels_if_mixed(column: pd.Series) -> pd.Series:
 
 
 def model_matrix(
-    formula: Formula,
-    columns: Mapping[str, pd.Series],
-    size: int,
-    absorbed: bool,
+    formula: Formula, columns: Mapping[str, pd.Series], size: int, absorbed: bool
 ) -> tuple[list[tuple[str, Array]], list[Caution]]:
     """Return the name and the values of each column but the intercept, and any cautions."""
     # A column such as 0, 1, 2, "3+" is no number, but C() alone can take it as labels.
@@ -102,11 +99,10 @@ def model_matrix(
     cautions = []
     for outer, a, b in formula.nested:
         if all(widths.get(factor) == (1, 1) for factor in outer):
-            text = (
+            cautions += suspect(
                 f"In {formula}, {a}/{b} is read as R reads it: {a} + {a}:{b}. Write that "
                 f"to confirm it, or I({a} / {b}) for the ratio."
             )
-            cautions.append(Caution("suspect input", text))
     names, matrix = _expanded(formula, values, size)
     found = list(zip(names, matrix.T, strict=True))
     if () in formula.terms:
@@ -123,5 +119,5 @@ def model_matrix(
         if formula.role == "controls":
             raise DataError(message)
         # The intercept is its own instrument in any case.
-        cautions.append(Caution("suspect input", message))
+        cautions += suspect(message)
     return found, cautions

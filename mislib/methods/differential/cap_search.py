@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mislib.core.types import ROUNDING, Array
+from mislib import core
+from mislib.core import Array
 
 # The reports that may be wrong: a no, a yes, or either.
 Doubted = tuple[int, ...]
@@ -27,8 +28,8 @@ def largest_gap(
     """
     no, yes = tails.mass
     rate = yes[-1]
-    low = max(rate - share * (1 in doubted), ROUNDING)
-    high = min(rate + share * (0 in doubted), 1 - ROUNDING)
+    low = max(rate - share * (1 in doubted), core.ROUNDING)
+    high = min(rate + share * (0 in doubted), 1 - core.ROUNDING)
 
     def excess(p: Array) -> Array:
         """Give the false negatives of a full sorting, less those that the cap allows."""
@@ -93,7 +94,7 @@ class Tails:
         the price of a cap that much larger. To first order, any price gives a bound.
         """
         gap, a, k = largest_gap(self, share, doubted)
-        p, mass, reach = a + k, np.diff(self.mass), share + max(shifts) + ROUNDING
+        p, mass, reach = a + k, np.diff(self.mass), share + max(shifts) + core.ROUNDING
         terms = np.array([[-p * gap, -1], [-(1 - p) * gap, 1]]) / [[1 - p], [p]]
         gains = terms[::-1] - terms
         # The price is the gain from changing the next report in line, if any is left.
@@ -146,7 +147,7 @@ class Outcomes:
             float(np.interp(abs(total) * (1 - 1e-12), moved, used)) if total else 0.0
         )
         # The total is also zero when nobody is left untreated, which is no loss of sign.
-        emptied = 1 not in doubted and share > self.mass[0].sum() - ROUNDING
+        emptied = 1 not in doubted and share > self.mass[0].sum() - core.ROUNDING
         return np.inf if emptied else share
 
 

@@ -1,56 +1,31 @@
 """Bounds on the gap in mean outcomes when at most a given share of reports is wrong."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.build import bounds
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import SMALL_CELL, check_cell_sizes
-from mislib.core.errors import DataError, NotIdentifiedError, check_choice
-from mislib.core.finish import Numbers, finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import critical_value
-from mislib.core.moments import of_means
-from mislib.core.options import GroupOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Bounds
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, Array, Block, Data, Piece
-from mislib.methods.differential.cap_search import (
-    Doubted,
-    Groups,
-    Outcomes,
-    average_end,
-    common_breakdown,
-)
+from mislib import core, plots
+from mislib.core import Array, Block, Caution, Data, Fit, Piece, Sample
+from mislib.methods.differential import cap_search
 from mislib.registry import method
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-def _check_share(share: object) -> float:
-    if (
-        isinstance(share, bool)
-        or not isinstance(share, Real)
-        or not 0 <= float(share) < 1
-    ):
-        raise DataError(
+def _check_share(share: float) -> float:
+    is_number = isinstance(share, Real) and not isinstance(share, bool)
+    if not (is_number and 0 <= share < 1):
+        raise core.DataError(
             f"share={share!r} must be at least 0 and below 1, such as 0.02 for 2%."
         )
     return float(share)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ErrorCapBounds(Bounds):
+class ErrorCapBounds(core.Bounds):
     """`Bounds` under a cap on the share of wrong reports, which can redo any other cap.
 
     Attributes
@@ -69,24 +44,23 @@ class ErrorCapBounds(Bounds):
     share: float = field(kw_only=True)
     breakdown: float = field(kw_only=True)
     details: pd.DataFrame = field(kw_only=True)
-    _groups: Groups = field(kw_only=True)
-    _doubted: Doubted = field(kw_only=True)
+    _groups: cap_search.Groups = field(kw_only=True)
+    _doubted: cap_search.Doubted = field(kw_only=True)
 
     def curve(self, shares: Iterable[float]) -> pd.DataFrame:
         """Return the estimated ``lower`` and ``upper`` ends at each of these caps."""
         caps = [_check_share(share) for share in shares]
         lower, upper = (
-            average_end(self._groups, self._doubted, s, caps) for s in (-1, 1)
+            cap_search.average_end(self._groups, self._doubted, s, caps)
+            for s in (-1, 1)
         )
         return pd.DataFrame(
             {"lower": lower, "upper": upper}, pd.Index(caps, name="share")
         )
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the bounds against the cap, with the interval at the assumed one."""
         from matplotlib.ticker import PercentFormatter
-
-        from mislib import plots
 
         ax = plots.axes(ax)
         reach = min(1.25 * max(self.share, self.breakdown), 0.99) or 0.01
@@ -118,36 +92,35 @@ class ErrorCapBounds(Bounds):
 
 
 def _check_room(
-    sample: Sample, mass: Array, share: float, doubted: Doubted
+    sample: Sample, mass: Array, share: float, doubted: cap_search.Doubted
 ) -> list[Caution]:
     """Refuse a cap that could empty one report, and doubt one that leaves it few rows."""
     said = min(doubted, key=lambda answer: mass[answer].sum())
     rate, answer = mass[said].sum(), f"{['no', 'yes'][said]} in {sample.t.name!r}"
-    if share >= rate - ROUNDING:
-        raise NotIdentifiedError(
+    if share >= rate - core.ROUNDING:
+        raise core.NotIdentifiedError(
             f"Only {100 * rate:.3g}% say {answer}, so with share={share:g} they might all "
             "be wrong, leaving nobody to compare. Use a smaller share"
             f"{', or false_positives=False' if said else ''}."
         )
-    if (left := (rate - share) * sample.nobs) >= SMALL_CELL:
+    if (left := (rate - share) * sample.nobs) >= core.SMALL_CELL:
         return []
-    text = (
+    return core.few_units(
         f"The cap may leave only about {left:.0f} rows that rightly say {answer}. An end "
         "can rest on them, so the interval may be too narrow."
     )
-    return [Caution("few units", text)]
 
 
-def _fit_cap(share: float, doubted: Doubted, sample: Sample) -> Fit:
+def _fit_cap(share: float, doubted: cap_search.Doubted, sample: Sample) -> Fit:
     """Estimate one group's ends. Each is followed by its rivals: see `_confidence`."""
     outcome, report = sample.y, sample.t
-    cautions = check_cell_sizes(sample, sample.reports)
+    cautions = core.check_cell_sizes(sample, sample.reports)
     values, codes = np.unique(sample.values(outcome), return_inverse=True)
     codes += len(values) * sample.values(report).astype(np.intp)
     mass = np.bincount(codes, sample.shares(), 2 * len(values)).reshape(2, -1)
     origin = float(values[len(values) // 2])
     mean = mass.sum(axis=0) @ (values := values.astype(float) - origin)
-    group = Outcomes(values - mean, mass)
+    group = cap_search.Outcomes(values - mean, mass)
     cautions += _check_room(sample, mass, share, doubted)
 
     # Two standard errors of the share of rows in a tail.
@@ -174,11 +147,11 @@ def _fit_cap(share: float, doubted: Doubted, sample: Sample) -> Fit:
     lower, upper = sorted(gaps[:: len(gaps) // 2])
     row = {"gap": means[1] - means[0], "lower": lower, "upper": upper}
     row["breakdown"] = group.breakdown(doubted)
-    ends = of_means(sample, np.array(gaps), influence)
+    ends = core.of_means(sample, np.array(gaps), influence)
     return Fit(names, ends, remarks=cautions, details=(group, row))
 
 
-def _confidence(ends: Numbers, df: float, level: float) -> list[Piece]:
+def _confidence(ends: core.Numbers, level: float) -> list[Piece]:
     """Widen each end by its standard error, and span the intervals of its rivals too.
 
     An end is the tightest bound over the cap's prices, so it is too tight where prices
@@ -186,11 +159,9 @@ def _confidence(ends: Numbers, df: float, level: float) -> list[Piece]:
     take the highest and lowest likely price. Spending the cap on either kind of error
     alone can also nearly tie, with unequal noise, and gives two more.
     """
-    half = critical_value(level, df) * np.array(list(ends.errors.values()))
-    (below, _), (_, above) = np.reshape(
-        [ends.array - half, ends.array + half], (2, 2, -1)
-    )
-    return [(float(below.min()), float(above.max()))]
+    limits = np.array([ends.interval(name, level) for name in ends.names])
+    lower, upper = np.split(limits, 2)
+    return [(float(lower.min()), float(upper.max()))]
 
 
 @method("Exogenous treatment; a cap on the share of errors", row=20)
@@ -201,7 +172,7 @@ def error_cap_bounds(
     t: str,
     share: float,
     false_positives: bool = True,
-    **shared: Unpack[GroupOptions],
+    **shared: Unpack[core.GroupOptions],
 ) -> ErrorCapBounds:
     r"""Bound the gap in mean outcomes when at most a given share of reports is wrong.
 
@@ -252,10 +223,10 @@ def error_cap_bounds(
     (0.12, 0.55, 0.018)
     """
     share = _check_share(share)
-    check_choice("false_positives", false_positives, [True, False])
+    core.check_choice("false_positives", false_positives, [True, False])
     doubted = (0, 1) if false_positives else (0,)
-    found = finish(
-        resolve(data, {"y": y, "t": t}, shared),
+    found = core.finish(
+        core.resolve(data, {"y": y, "t": t}, shared),
         partial(_fit_cap, share, doubted),
         "Bounds from a cap on the errors",
         f"at most {100 * share:g}% of reports are wrong"
@@ -267,11 +238,10 @@ def error_cap_bounds(
     breakdown = max(row["breakdown"] for row in rows)
     if len(groups) > 1:
         gap = found.shares @ [row["gap"] for row in rows]
-        breakdown = common_breakdown(groups, doubted, gap, breakdown)
-    return bounds(
-        found,
+        breakdown = cap_search.common_breakdown(groups, doubted, gap, breakdown)
+    return found.bounds(
         ErrorCapBounds,
-        partial(_confidence, found.numbers, found.report.df),
+        partial(_confidence, found.numbers),
         rows=rows,
         share=share,
         breakdown=breakdown,

@@ -5,22 +5,8 @@ from typing import Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import FEW_IN_CELL
-from mislib.core.columns.table import as_list
-from mislib.core.covariance import covariance
-from mislib.core.delta import Linearised, jacobian, stack
-from mislib.core.errors import DataError, NotIdentifiedError, checked_arithmetic
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.linear import TakeUp, TwoStage
-from mislib.core.moments import cell_means
-from mislib.core.options import LinearOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import WEAK_F, Array, Block, Data, Names
+from mislib import core
+from mislib.core import Array, Block, Caution, Data, Fit, Linearised, Names, Sample
 from mislib.methods.differential.tails import alarm, tails
 from mislib.registry import method
 
@@ -46,13 +32,13 @@ def effect(moments: Array, rates: Array, is_iv: bool) -> Array:
 
 def _read_rate(name: str, given: object) -> Array:
     """Return a rate and its standard error."""
-    parts = as_list(given)
+    parts = core.as_list(given)
     try:
         rate, error = np.array(parts + [0] * (len(parts) == 1), float)
     except (TypeError, ValueError):
         rate = error = np.nan
     if not (0 <= rate < 1 and 0 <= error <= 0.5):
-        raise DataError(
+        raise core.DataError(
             f"{name}={given!r} must be a rate from 0 to below 1, or a pair of such a rate "
             "and its standard error, as in (0.1, 0.02)."
         )
@@ -61,34 +47,33 @@ def _read_rate(name: str, given: object) -> Array:
 
 def _fit_corrected(rates: Array, errors: Array, sample: Sample) -> Fit:
     report, is_iv = sample.t, bool(sample.instruments)
-    naive = TwoStage(sample, report)
+    naive = core.TwoStage(sample, report)
     model, t = naive.model, report.name
     rest = model.residual(model.form(report))
-    means = cell_means(
+    means = core.cell_means(
         sample,
         sample.everyone,
         lambda b: np.array([report.at(b), model.at(rest, b) ** 2]),
     )
-    moments = stack(model.linearise([naive.slope]), means)
+    moments = core.stack(model.linearise([naive.slope]), means)
     point = moments.value
     if not rates[0] < point[1] < 1 - rates[1]:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"The data contradict these rates: {point[1]:.1%} say yes in {t!r}, but the "
             f"rates allow only {rates[0]:.1%} to {1 - rates[1]:.1%}."
         )
     cautions = [] if is_iv else _check_reliability(sample, moments, rates, errors)
     beta = moments.through(lambda m: effect(m, rates, is_iv)[..., None])
-    slopes = jacobian(lambda r: effect(point, r, is_iv)[..., None], rates)
-    fit = Fit(
+    slopes = core.jacobian(lambda r: effect(point, r, is_iv)[..., None], rates)
+    params = beta.mapped(np.append(beta.value, rates), np.eye(3, 1))
+    return Fit(
         ["beta", "alpha0", "alpha1"],
-        beta.mapped(np.append(beta.value, rates), np.eye(3, 1)),
-        contrast=naive.contrast,
-        remarks=[*model.remarks, *cautions],
+        core.stack(params, model.linearise(naive.take_up)) if is_iv else params,
+        naive.stages,
+        remarks=cautions,
         rates=[("alpha0", "alpha1")],
         outside=np.vstack([slopes, np.eye(2)]) * errors,
     )
-    stage = TakeUp(model.linearise([naive.stage]), len(naive.basis), naive.contrast, [])
-    return fit.with_stage(stage if is_iv else None)
 
 
 def _check_reliability(
@@ -97,27 +82,31 @@ def _check_reliability(
     """Refuse rates that leave the report no true variance, and doubt too little."""
     kept = moments.through(lambda m: reliability(m, rates)[..., None])
     if kept.value[0] <= 0:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             "The data contradict these rates: their errors alone would make "
             f"{sample.t.name!r} vary more than it does, once the controls are held fixed."
         )
-    moves = jacobian(lambda r: reliability(moments.value, r)[..., None], rates) * errors
-    if kept.value[0] ** 2 >= WEAK_F * (covariance(sample, kept) + moves @ moves.T):
+    slopes = core.jacobian(lambda r: reliability(moments.value, r)[..., None], rates)
+    moves = slopes * errors
+    if kept.value[0] ** 2 >= core.WEAK_F * (
+        core.covariance(sample, kept) + moves @ moves.T
+    ):
         return []
-    text = (
+    return core.weakly_identified(
         f"At these rates only {kept.value[0]:.0%} of the variance of {sample.t.name!r} is "
         "true, which is too close to none to divide by. The interval is unreliable."
     )
-    return [Caution("weak identification", text)]
 
 
-@checked_arithmetic()
+@core.checked_arithmetic()
 def _contradiction(
     sample: Sample, rates: Array, errors: Array, df: float
 ) -> list[Caution]:
     """Return a caution if, in some kind of row, too few or too many say yes."""
     every = tails(sample, [sample.y, *sample.instruments, *sample.controls])
-    cells = [cell for cell in every if sample.people(cell.rows.sum()) >= FEW_IN_CELL]
+    cells = [
+        cell for cell in every if sample.people(cell.rows.sum()) >= core.FEW_IN_CELL
+    ]
     if not cells:
         return []
     report, inside = sample.t, sample.spread(np.array([cell.rows for cell in cells]))
@@ -130,7 +119,9 @@ def _contradiction(
     def influence(block: Block, slopes: Array) -> Array:
         return slopes / sizes @ (inside(block) * (report.at(block) - shares[:, None]))
 
-    robust = np.diag(covariance(sample, Linearised(shares, influence), definite=False))
+    robust = np.diag(
+        core.covariance(sample, Linearised(shares, influence), definite=False)
+    )
     # A cell in which nobody happens to say yes has no robust variance.
     binomial = np.outer(rates * (1 - rates), squares / sizes**2)
     variance = np.maximum(robust, binomial) + errors[:, None] ** 2
@@ -138,12 +129,11 @@ def _contradiction(
     if ratios.max() < alarm(df, ratios.size):
         return []
     worst = ratios.max(axis=0).argmax()
-    text = (
+    return core.contradicted(
         f"The data contradict these rates: where {cells[worst]}, {shares[worst]:.1%} "
         f"say yes in {report.name!r}, but the rates allow only {rates[0]:.1%} to "
         f"{1 - rates[1]:.1%}. They are wrong for these people, or they vary."
     )
-    return [Caution("contradicted model", text)]
 
 
 @method("The given rates; non-differential errors", row=22, target="compliers")
@@ -155,8 +145,8 @@ def known_rates(
     z: Names | None = None,
     alpha0: Rate,
     alpha1: Rate,
-    **shared: Unpack[LinearOptions],
-) -> Estimate:
+    **shared: Unpack[core.LinearOptions],
+) -> core.Estimate:
     r"""Correct least squares or IV with error rates from another study.
 
     The rates must hold for these people, at every value of the outcome, the instruments
@@ -211,16 +201,20 @@ def known_rates(
     pairs = [_read_rate("alpha0", alpha0), _read_rate("alpha1", alpha1)]
     rates, errors = np.transpose(pairs)
     if rates.sum() >= 1:
-        raise DataError(f"The rates sum to {rates.sum():g}, and must sum to below 1.")
-    if z is None and as_list(shared.get("absorb")):
-        raise DataError(
+        raise core.DataError(
+            f"The rates sum to {rates.sum():g}, and must sum to below 1."
+        )
+    if z is None and core.as_list(shared.get("absorb")):
+        raise core.DataError(
             "known_rates cannot take absorb= without z, since small groups' effects take "
             "up part of the errors' variance. For a few large groups, use controls."
         )
     roles = {"y": y, "t": t} | ({} if z is None else {"z": z})
-    sample = resolve(data, roles, shared, linear_z=True, linear_controls=z is not None)
+    sample = core.resolve(
+        data, roles, shared, linear_z=True, linear_controls=z is not None
+    )
     model = "the true treatment is exogenous" if z is None else "a valid instrument"
-    found = finish(
+    found = core.finish(
         sample,
         partial(_fit_corrected, rates, errors),
         f"{'Least squares' if z is None else 'IV'} with known error rates",
@@ -230,4 +224,4 @@ def known_rates(
     if errors.any():
         note = "The standard errors include those of the rates."
     cautions = _contradiction(sample, rates, errors, found.report.df)
-    return estimate(found.adding(note, *cautions))
+    return found.adding(note, *cautions).estimate()

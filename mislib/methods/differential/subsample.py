@@ -6,18 +6,8 @@ from numbers import Real
 
 import numpy as np
 
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import FEW_IN_CELL
-from mislib.core.checks.leverage import FEW_CLUSTERS, clusters_holding, kish
-from mislib.core.columns import variables
-from mislib.core.columns.table import NOTE
-from mislib.core.columns.variables import Variable
-from mislib.core.covariance import covariance
-from mislib.core.delta import Linearised
-from mislib.core.errors import DataError, NotIdentifiedError, listed
-from mislib.core.moments import of_means
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block
+from mislib import core
+from mislib.core import Array, Block, Caution, Linearised, Sample
 from mislib.methods.differential.tails import alarm, tails
 
 # With fewer validated rows, or fewer errors among them, intervals cover too seldom.
@@ -29,14 +19,14 @@ def _known_chances(sample: Sample, probability: float | str) -> Array:
         chances = np.full(len(sample.rows), float(probability))
     else:
         column = sample.column("probability")
-        if column.isna().to_numpy()[variables.positions(sample.rows)].any():
-            raise DataError(
+        if column.isna().to_numpy()[core.positions(sample.rows)].any():
+            raise core.DataError(
                 f"Column {column.name!r} has missing values. Give every row its chance "
                 "of being validated, whether it was or not."
             )
-        chances = sample.values(variables.numeric(column, sample.rows)).astype(float)
+        chances = sample.values(core.numeric(column, sample.rows)).astype(float)
     if not ((chances > 0) & (chances <= 1)).all():
-        raise DataError(
+        raise core.DataError(
             f"probability={probability!r} must be above 0 and at most 1 in every row. "
             "Nothing shows the errors of rows that could never be validated."
         )
@@ -53,11 +43,11 @@ class Subsample:
     def __init__(
         self, sample: Sample, probability: float | str | None, within: Sequence[str]
     ) -> None:
-        column, rows = sample.column("truth"), variables.positions(sample.rows)
+        column, rows = sample.column("truth"), core.positions(sample.rows)
         truth = self.name = str(column.name)
         self.sample, self.weight = sample, sample.shares()
-        if NOTE in column.attrs:
-            raise DataError(
+        if core.NOTE in column.attrs:
+            raise core.DataError(
                 f"An unknown truth cannot count as yes or no. In the coding of {truth!r}, "
                 "list such answers under missing=, and give no unclear= or unclear_as=."
             )
@@ -65,8 +55,8 @@ class Subsample:
         self.seen = np.flatnonzero(self.known)
         self.rows = rows[self.seen]
         if not len(self.rows):
-            raise DataError(f"Column {truth!r} is missing in every row used.")
-        self.truth = variables.binary(column, self.rows).at(self.rows)
+            raise core.DataError(f"Column {truth!r} is missing in every row used.")
+        self.truth = core.binary(column, self.rows).at(self.rows)
         self.strata = None
         if probability is None:
             self.strata = self._read_strata(within)
@@ -82,8 +72,8 @@ class Subsample:
         if not (within := [role for role in within if role in sample.roles]):
             return np.zeros(len(sample.rows), np.intp)
         for column in (one for role in within for one in sample.roles[role].series):
-            if column.isna().to_numpy()[variables.positions(sample.rows)].any():
-                raise DataError(
+            if column.isna().to_numpy()[core.positions(sample.rows)].any():
+                raise core.DataError(
                     f"Column {column.name!r}, in within, has missing values."
                 )
         factor = sample.factor(*within)
@@ -91,9 +81,10 @@ class Subsample:
         counts = np.bincount(strata, self.known)
         partial = counts < np.bincount(strata)
         if len(empty := np.flatnonzero(partial & (sample.people(counts) < 2))):
-            raise NotIdentifiedError(
-                f"Where {factor.name!r} is {listed(map(factor.label, empty.tolist()))}, "
-                "at most one row was validated, which cannot show the errors there. Merge "
+            labels = map(factor.label, empty.tolist())
+            raise core.NotIdentifiedError(
+                f"Where {factor.name!r} is {core.listed(labels)}, at "
+                "most one row was validated, which cannot show the errors there. Merge "
                 "strata that had the same chance of validation, or give probability=."
             )
         return strata
@@ -117,16 +108,18 @@ class Subsample:
     def linearised(self, value: Array, terms: Array) -> Linearised:
         """Hand each row's influence to the variance mechanism."""
         at = self.sample.spread(terms)
-        return of_means(self.sample, value, lambda block, slopes: slopes @ at(block))
+        return core.of_means(
+            self.sample, value, lambda block, slopes: slopes @ at(block)
+        )
 
-    def part(self, kept: Array, controls: list[Variable]) -> Sample:
+    def part(self, kept: Array, controls: list[core.Variable]) -> Sample:
         """Return some of the validated rows, weighted to stand for all like them."""
         weights = np.zeros(self.sample.size)
         weights[self.rows] = self.mass
         return replace(
             self.sample,
             rows=self.rows[kept],
-            weights=Variable("weight", weights.__getitem__),
+            weights=core.Variable("weight", weights.__getitem__),
             controls=controls,
         )
 
@@ -137,24 +130,23 @@ class Subsample:
             return []
         # A row that was sure to be validated adds no noise, and shows none.
         noise = self.mass * np.sqrt((1 - chance).clip(0))
-        counts = [
-            ("validated rows", kish(noise), FEW_ROWS),
-            ("wrong reports among the validated rows", kish(noise[wrong]), FEW_ERRORS),
-        ]
+        counts = [("validated rows", core.kish(noise), FEW_ROWS)]
+        errors = core.kish(noise[wrong])
+        counts.append(("wrong reports among the validated rows", errors, FEW_ERRORS))
         if self.strata is not None:
             # A stratum's own mean takes one row's worth of its variance.
             own, parts = self.strata[self.seen], (noise / noise.max()) ** 2
             count = float(parts.sum() / (parts / np.bincount(own)[own]).sum())
-            counts.append(("validated rows in each stratum", count, FEW_IN_CELL))
-        for name, count in clusters_holding(sample, self.rows, noise).items():
-            counts.append((f"validated values of {name!r}", count, FEW_CLUSTERS))
+            counts.append(("validated rows in each stratum", count, core.FEW_IN_CELL))
+        for name, count in core.clusters_holding(sample, self.rows, noise).items():
+            counts.append((f"validated values of {name!r}", count, core.FEW_CLUSTERS))
         texts = [
             f"The correction rests on about {count:.0f} {what}. With fewer than {enough}, "
             "the standard errors may be too small. Validate more."
             for what, count, enough in counts
             if round(count) < enough
         ]
-        return [Caution("few units", text) for text in texts[:1]]
+        return core.few_units(*texts[:1])
 
     def _gaps(self, inside: Array) -> Array:
         """Return the t-ratio of the validated share less the assumed one, in each cell."""
@@ -184,7 +176,9 @@ class Subsample:
             least += values**2 @ (sample.squares(share) * spread(block) ** 2)
         terms = Linearised(score, lambda b, slopes: slopes @ (centred(b) * gaps(b)))
         # A robust variance is too small in a cell that happens to have few such rows.
-        variance = np.maximum(np.diag(covariance(sample, terms, definite=False)), least)
+        variance = np.maximum(
+            np.diag(core.covariance(sample, terms, definite=False)), least
+        )
         return np.abs(score) / np.sqrt(variance.clip(1e-20))
 
     def doubt_chances(self, df: float) -> list[Caution]:
@@ -210,9 +204,8 @@ class Subsample:
             if self.strata is None
             else "Give the chances as probability=, or name the strata in within=."
         )
-        text = (
+        return core.contradicted(
             f"Being validated is not as random as assumed: {self.name!r} is known in "
             f"{found:.1%} of the {what}, where {assumed:.1%} was expected. The estimate "
             f"may be far off. {cure}"
         )
-        return [Caution("contradicted model", text)]

@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mislib.core.columns.variables import Variable
-from mislib.core.intervals import tail_quantile
-from mislib.core.sample import Sample
-from mislib.core.types import Array
+from mislib import core
+from mislib.core import Array, Sample
 
 # The chance that a check raises a false alarm, over all of its cells.
 FALSE_ALARM = 0.01
@@ -29,7 +27,7 @@ class Tail(NamedTuple):
         return f"{self.name!r} is {side}"
 
 
-def tails(sample: Sample, columns: Sequence[Variable]) -> Iterator[Tail]:
+def tails(sample: Sample, columns: Sequence[core.Variable]) -> Iterator[Tail]:
     """Yield the low and the high rows of each column."""
     for column in columns[:MOST_COLUMNS]:
         values = sample.values(column).astype(float)
@@ -45,4 +43,4 @@ def tails(sample: Sample, columns: Sequence[Variable]) -> Iterator[Tail]:
 
 def alarm(df: float, tests: int) -> float:
     """Return the t-ratio beyond which one of so many one-sided tests raises an alarm."""
-    return float(tail_quantile(np.log(FALSE_ALARM / tests), df))
+    return float(core.tail_quantile(np.log(FALSE_ALARM / tests), df))

@@ -12,24 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from mislib.core.build import bounds
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import FEW_IN_CELL, check_cell_sizes
-from mislib.core.checks.first_stages import doubt_strength
-from mislib.core.checks.leverage import degrees_of_freedom
-from mislib.core.covariance import covariance
-from mislib.core.errors import DataError, NotIdentifiedError, check_count
-from mislib.core.finish import Finished, Numbers, finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import critical_value, fieller, tail_quantile, tie_threshold
-from mislib.core.moments import cell_means
-from mislib.core.options import GroupOptions
-from mislib.core.quantiles import quantile_cuts
-from mislib.core.report import FirstStage
-from mislib.core.resolve import resolve
-from mislib.core.results import Bounds
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, Array, Block, Data, Names, Piece
+from mislib import core
+from mislib.core import Array, Block, Caution, Data, Fit, Names, Piece, Sample
 from mislib.registry import method
 
 MAX_BINS = 50
@@ -57,13 +41,13 @@ def contrasts(means: Array) -> Array:
 
 def ends(reduced_form: float, stage: float, distance: float) -> Piece:
     """Bound the effect. The first stage says which arm has more treatment."""
-    signs = [1, -1] if abs(stage) < ROUNDING else [np.sign(stage)]
+    signs = [1, -1] if abs(stage) < core.ROUNDING else [np.sign(stage)]
     effects = np.outer(signs, [reduced_form, reduced_form / distance])
     return float(effects.min()), float(effects.max())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class DifferentialBounds(Bounds):
+class DifferentialBounds(core.Bounds):
     """`Bounds` that also say where their ends come from.
 
     Attributes
@@ -85,8 +69,8 @@ class DifferentialBounds(Bounds):
 
 def _noise(nobs: int, df: float, count: int = 1) -> float:
     """Return a t-ratio that none of `count` null changes reaches, in large samples."""
-    log_tail = log_ndtr(-tie_threshold(nobs)) - np.log(count)
-    return float(tail_quantile(log_tail, df))
+    log_tail = log_ndtr(-core.tie_threshold(nobs)) - np.log(count)
+    return float(core.tail_quantile(log_tail, df))
 
 
 def _tail_df(sample: Sample, df: float) -> float:
@@ -97,44 +81,43 @@ def _tail_df(sample: Sample, df: float) -> float:
 def _cuts(sample: Sample, values: Array, bins: int) -> Array:
     """Cut at the usual quantiles, unless ties would then leave a bin empty."""
     weights = None if sample.weights is None else sample.shares()
-    cuts = quantile_cuts(values, bins, weights)
+    cuts = core.quantile_cuts(values, bins, weights)
     if np.count_nonzero(cuts < values.max()) == bins - 1:
         return cuts
-    return quantile_cuts(values, bins, weights, balanced=True)
+    return core.quantile_cuts(values, bins, weights, balanced=True)
 
 
 def _fit_contrasts(bins: int, sample: Sample) -> Fit:
     """Estimate one group's contrasts, and say how far noise may have set its signs."""
     outcome, report, arms = sample.y, sample.t, sample.cells
-    cautions = check_cell_sizes(sample, arms)
+    cautions = core.check_cell_sizes(sample, arms)
     cuts = _cuts(sample, sample.values(outcome), bins)
     size, centre = len(cuts) + 1, outcome.typical(sample.rows)
     if (
         rows := sample.people(np.bincount(sample.codes(arms))).min()
-    ) < FEW_IN_CELL * size:
-        text = (
+    ) < core.FEW_IN_CELL * size:
+        cautions += core.few_units(
             f"One arm has only {rows:,} rows for {size} bins of {outcome.name!r}, so the "
             "bounds and their interval may be too narrow. Use fewer bins."
         )
-        cautions.append(Caution("few units", text))
 
     def features(block: Block) -> Array:
         values = outcome.at(block).astype(float)
         cell = cuts.searchsorted(outcome.at(block)) + size * report.at(block)
         return np.vstack([values - centre, cell == np.arange(2 * size)[:, None]])
 
-    means = cell_means(sample, arms, features)
+    means = core.cell_means(sample, arms, features)
     change = means.through(lambda m: m[..., 1, 1:] - m[..., 0, 1:])
-    errors = np.sqrt(np.diag(covariance(sample, change, definite=False)).clip(0))
+    errors = np.sqrt(np.diag(core.covariance(sample, change, definite=False)).clip(0))
     used = means.value[:, 1:].any(axis=0)
     noise = _noise(
-        sample.nobs, _tail_df(sample, degrees_of_freedom(sample)), used.sum()
+        sample.nobs, _tail_df(sample, core.degrees_of_freedom(sample)), used.sum()
     )
     unclear = used & (np.abs(change.value) <= noise * errors)
     # Where a cell is unchanged the distance has a kink. Taking its sign from the report
     # keeps rounding and the arms' order from choosing the slope.
     usual = np.repeat([-1, 1], size) * np.sign(change.value[size:].sum())
-    signs = np.where(np.abs(change.value) < ROUNDING, usual, np.sign(change.value))
+    signs = np.where(np.abs(change.value) < core.ROUNDING, usual, np.sign(change.value))
     slopes = np.zeros((3, 2 * size + 1))
     slopes[0, 0], slopes[1, size + 1 :], slopes[2, 1:] = 1, 1, signs / 2
     found = means.mapped(contrasts(means.value), np.hstack([-slopes, slopes]))
@@ -145,15 +128,14 @@ def _fit_contrasts(bins: int, sample: Sample) -> Fit:
 
 def _largest_ratio(value: Array, cov: Array, k: int, critical: float) -> float:
     """Return the largest b >= 0 for which a t test accepts ``b * value[k] <= value[0]``."""
-    root = fieller(value, cov, 0, k, critical)[1] if value[k] > 0 else np.inf
+    root = core.fieller(value, cov, 0, k, critical)[1] if value[k] > 0 else np.inf
     return root if root >= 0 else -np.inf
 
 
 def _confidence(
-    found: Numbers,
+    found: core.Numbers,
     directions: list[int],
     unclear: int,
-    df: float,
     far_df: float,
     level: float,
 ) -> list[Piece]:
@@ -163,14 +145,15 @@ def _confidence(
     picks that set from ``2**unclear`` rivals, so Bonferroni's rule covers them all. The
     first stage is one such change, and gets half the error, in case they are many.
     """
-    half = critical_value(level, df) * found.errors["reduced_form"]
+    df = found.df
+    half = core.critical_value(level, df) * found.errors["reduced_form"]
     log_tail = np.log((1 - level) / 2)
-    tests = {2: float(tail_quantile(log_tail, df))}
+    tests = {2: float(core.tail_quantile(log_tail, df))}
     if unclear:
-        tests = {1: float(tail_quantile(log_tail - np.log(2), df))}
+        tests = {1: float(core.tail_quantile(log_tail - np.log(2), df))}
         if unclear < 300:  # Past that, the t quantile is out of reach.
             tests[2] = float(
-                tail_quantile(log_tail - np.log(2) * (1 + unclear), far_df)
+                core.tail_quantile(log_tail - np.log(2) * (1 + unclear), far_df)
             )
 
     def limit(direction: int, side: int) -> float:
@@ -184,9 +167,11 @@ def _confidence(
     return [(-below, above)]
 
 
-def _doubts(found: Finished, stage: FirstStage, far_df: float) -> list[Caution]:
+def _doubts(
+    found: core.Finished, stage: core.FirstStage, far_df: float
+) -> list[Caution]:
     """Caution where the sign or the far end rests on little."""
-    cautions = doubt_strength(
+    cautions = core.doubt_strength(
         [stage],
         "It says which arm has more treatment, so the bounds may have the wrong sign. "
         "The interval allows for that.",
@@ -200,30 +185,31 @@ def _doubts(found: Finished, stage: FirstStage, far_df: float) -> list[Caution]:
         < -noise * group.numbers.errors["first_stage"]
     ]
     if against:
-        text = (
+        cautions += core.contradicted(
             f"In group {against[0]} the instrument moves the report the other way. The "
             "bounds need it to move the treatment one way in all groups. Otherwise, "
             "pass each group as the subset."
         )
-        cautions.append(Caution("contradicted model", text))
     chance = found.shares @ [chance for _, chance in found.details]
     if (share := chance / found.numbers.values["total_variation"]) > NOISY_SHARE:
-        text = (
+        cautions += core.weakly_identified(
             f"Of the total variation, {share:.0%} comes from cells whose change may be "
             "noise, so the end further from zero is probably too tight. The interval "
             "allows for that. Fewer bins would lessen it."
         )
-        cautions.append(Caution("weak identification", text))
     return cautions
 
 
-def _pooled(found: Finished) -> DifferentialBounds:
+def _pooled(found: core.Finished) -> DifferentialBounds:
     """Bound the effect by the ratio of the groups' average contrasts."""
-    sample, df = found.sample, found.report.df
+    sample = found.sample
     reduced_form, slope, distance = found.numbers.array.tolist()
-    error, far_df = found.numbers.errors["first_stage"], _tail_df(sample, df)
-    f = (slope / error) ** 2 if error > ROUNDING * abs(slope) else np.inf
-    stage = FirstStage(sample.t.name, slope, f)
+    error, far_df = (
+        found.numbers.errors["first_stage"],
+        _tail_df(sample, found.report.df),
+    )
+    f = (slope / error) ** 2 if error > core.ROUNDING * abs(slope) else np.inf
+    stage = core.FirstStage(sample.t.name, slope, f)
     found = replace(found, report=replace(found.report, first_stages=(stage,)))
     found = found.adding(
         *([_POOLED] if sample.by else []), *_doubts(found, stage, far_df)
@@ -237,9 +223,9 @@ def _pooled(found: Finished) -> DifferentialBounds:
         d for d in (1, -1) if d * slope >= -_noise(sample.nobs, far_df) * error
     ]
     unclear = int(sum(row["unclear"] for row in rows))
-    interval = partial(_confidence, found.numbers, directions, unclear, df, far_df)
+    interval = partial(_confidence, found.numbers, directions, unclear, far_df)
     pieces, details = [ends(reduced_form, slope, distance)], found.table(rows)
-    return bounds(found, DifferentialBounds, interval, pieces=pieces, details=details)
+    return found.bounds(DifferentialBounds, interval, pieces=pieces, details=details)
 
 
 @method(
@@ -255,7 +241,7 @@ def differential_bounds(
     t: str,
     z: Names,
     bins: int = 3,
-    **shared: Unpack[GroupOptions],
+    **shared: Unpack[core.GroupOptions],
 ) -> DifferentialBounds:
     r"""Bound the compliers' effect, however the errors depend on the outcome.
 
@@ -308,23 +294,23 @@ def differential_bounds(
     >>> round(bounds.lower, 1), round(bounds.upper, 1)
     (18.9, 26.8)
     """
-    check_count("bins", bins, 1, MAX_BINS)
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    core.check_count("bins", bins, 1, MAX_BINS)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     if len(arms := sample.factor("z")) > 2:
-        raise DataError(
+        raise core.DataError(
             f"{arms.name!r} takes {len(arms):,} values, but must take two here. Keep "
             "the two that differ most in treatment, with subset=. Or, if treatment rises "
             "or falls with a number, pass mislib.binned(name, 2) in place of its name."
         )
-    found = finish(
+    found = core.finish(
         sample,
         partial(_fit_contrasts, bins),
         "Bounds from the total variation",
         "a valid instrument with no defiers, which moves the report only through the "
         "truth; compliers say yes more often when treated",
     )
-    if found.numbers.values["total_variation"] < ROUNDING:
-        raise NotIdentifiedError(
+    if found.numbers.values["total_variation"] < core.ROUNDING:
+        raise core.NotIdentifiedError(
             f"{arms.name!r} moves neither the report nor the bins of the outcome, so "
             "nothing shows that anyone complies. Use error_cap_bounds, which needs no "
             "instrument."

@@ -7,22 +7,8 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.columns.table import as_list
-from mislib.core.columns.variables import blocks
-from mislib.core.covariance import covariance
-from mislib.core.delta import Linearised, stack
-from mislib.core.errors import DataError, NotIdentifiedError, checked_arithmetic
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.gmm import ChiSquared, wald_test
-from mislib.core.leave_out import unit_codes
-from mislib.core.linear import Index, Regressions
-from mislib.core.options import SeriesOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names
+from mislib import core
+from mislib.core import Array, Data, Fit, Linearised, Names, Sample
 from mislib.methods.differential.subsample import Subsample
 from mislib.registry import method
 
@@ -51,8 +37,8 @@ class _Solution(NamedTuple):
 
     values: Array
     terms: Array
-    model: Regressions
-    stage: Index
+    model: core.Regressions
+    stage: core.Index
 
 
 class TwoPhase:
@@ -61,7 +47,9 @@ class TwoPhase:
     def __init__(self, sub: Subsample) -> None:
         self.sub, self.sample = sub, (sample := sub.sample)
         t = sample.t
-        self.reported = model = Regressions(sample, [t, sample.y, *sample.instruments])
+        self.reported = model = core.Regressions(
+            sample, [t, sample.y, *sample.instruments]
+        )
         self._true = model.columns(sub.rows, t, sub.truth)
         self._seen = model.columns(sub.rows, t, t.at(sub.rows))
         true, seen = ((v * sub.mass) @ v.T for v in (self._true, self._seen))
@@ -81,7 +69,7 @@ class TwoPhase:
             return (left @ values) * (right @ values)
 
         everyone = np.hstack(
-            [model.at(left, b) * model.at(right, b) for b in blocks(sample.rows)]
+            [model.at(left, b) * model.at(right, b) for b in core.blocks(sample.rows)]
         )
         true, seen = (self.sub.expand(scores(v)) for v in (self._true, self._seen))
         terms = np.array([true, everyone - seen]) / products[0, 0]
@@ -94,11 +82,11 @@ class TwoPhase:
         A cluster's influence would look too small at a trust that was fitted to it.
         """
         terms = first.terms[:, 0]
-        cov = covariance(self.sample, self.sub.linearised(np.zeros(2), terms))
+        cov = core.covariance(self.sample, self.sub.linearised(np.zeros(2), terms))
         trust = float(best_trust(cov))
         if self.sample.is_population:
             return trust, trust
-        units = unit_codes(self.sample)
+        units = core.unit_codes(self.sample)
         totals = np.array([np.bincount(units, self.sub.weight * row) for row in terms])
         return trust, best_trust((cov[..., None] - totals * totals[:, None]).T)[units]
 
@@ -116,7 +104,7 @@ def _rates(sub: Subsample, wrong: Array) -> Linearised:
     return sub.linearised(rates, sub.expand(groups * (wrong - rates[:, None])))
 
 
-def _differential(model: TwoPhase) -> dict[str, ChiSquared]:
+def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
     """Test that, at each truth, the report and the outcome have no partial covariance.
 
     The variance is taken under the null, since a Wald test over-rejects with few errors.
@@ -124,9 +112,9 @@ def _differential(model: TwoPhase) -> dict[str, ChiSquared]:
     sub, pair, scores = model.sub, [model.sample.y, model.sample.t], []
     for status in (0, 1):
         kept = sub.truth == status
-        with suppress(NotIdentifiedError):  # Too few rows say nothing.
+        with suppress(core.NotIdentifiedError):  # Too few rows say nothing.
             part = sub.part(kept, [*model.sample.instruments, *model.reported.controls])
-            own = Regressions(part, pair)
+            own = core.Regressions(part, pair)
             forms = own.forms(pair)
             rests = own.residual(forms)
             if not any(map(own.is_explained, forms, rests)):
@@ -137,16 +125,16 @@ def _differential(model: TwoPhase) -> dict[str, ChiSquared]:
         found = sub.linearised(
             np.array(scores) @ sub.mass, sub.expand(np.array(scores))
         )
-        with suppress(NotIdentifiedError):
+        with suppress(core.NotIdentifiedError):
             null = "non-differential errors"
-            return {"non-differential_errors": wald_test(sub.sample, found, null)}
+            return {"non-differential_errors": core.wald_test(sub.sample, found, null)}
     return {}
 
 
 def _fit_two_phase(probability: float | str | None, sample: Sample) -> Fit:
     sub, report = Subsample(sample, probability, ["within"]), sample.t
     if np.ptp(sub.truth) == 0:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"{sub.name!r} is {sub.truth[0]:g} in every validated row. Validate both "
             "treated and untreated people, and leave it missing only where it is unknown."
         )
@@ -154,31 +142,30 @@ def _fit_two_phase(probability: float | str | None, sample: Sample) -> Fit:
     try:
         trust, without = model.choose(first := model.solve(1))
         best = model.solve(trust)
-    except NotIdentifiedError as error:
-        raise NotIdentifiedError(
+    except core.NotIdentifiedError as error:
+        raise core.NotIdentifiedError(
             f"After correcting {report.name!r} by {len(sub.rows):,} validated rows: {error}"
         ) from None
     main, wrong = model.linearised(best, without), report.at(sub.rows) != sub.truth
-    effects, remarks = (
-        {"beta": main.take([0])},
-        [*model.reported.remarks, *best.model.remarks],
-    )
+    effects = {"beta": main.take([0])}
+    remarks = list[core.Remark]()
     try:
-        with checked_arithmetic():
+        with core.checked_arithmetic():
             effects["beta_alone"] = model.linearised(model.solve(0), 0).take([0])
-    except NotIdentifiedError:
+    except core.NotIdentifiedError:
         remarks.append("The validated rows alone give no estimate.")
     if not sample.is_population:
         remarks.append(
             f"{len(sub.rows):,} rows are validated, and {wrong.sum():,} of their reports "
             f"are wrong. The other reports get a weight of {trust:.2f}."
         )
+    stages = first.model.stages(
+        first.stage
+    )  # Of the truth, which the report stood for.
     return Fit(
         [*effects, "alpha0", "alpha1"],
-        stack(*effects.values(), _rates(sub, wrong), main.take(slice(1, None))),
-        instrumented=[sub.name] if sample.instruments else [],
-        instruments=len(best.stage.basis),
-        contrast=first.model.contrast(first.stage),
+        core.stack(*effects.values(), _rates(sub, wrong), main.take(slice(1, None))),
+        stages._replace(names=[sub.name for _ in stages.names]),
         tests=_differential(model),
         remarks=[*remarks, *sub.doubt_size(wrong)],
         details=sub,
@@ -195,8 +182,8 @@ def validated(
     z: Names | None = None,
     probability: float | str | None = None,
     within: Names | None = None,
-    **shared: Unpack[SeriesOptions],
-) -> Estimate:
+    **shared: Unpack[core.SeriesOptions],
+) -> core.Estimate:
     r"""Estimate least squares or IV on the true treatment, known for a subsample.
 
     The errors may depend on anything, and the report may be a classifier's label. With
@@ -254,21 +241,23 @@ def validated(
     >>> list(fit.params.index)
     ['beta', 'beta_alone', 'alpha0', 'alpha1']
     """
-    strata = as_list(within)
+    strata = core.as_list(within)
     if strata and probability is not None:
-        raise DataError("Give probability or within, not both: each sets the chances.")
+        raise core.DataError(
+            "Give probability or within, not both: each sets the chances."
+        )
     roles = {"y": y, "t": t, "truth": truth} | ({} if z is None else {"z": z})
     others: dict[str, Any] = {"within": strata} if strata else {}
     if not isinstance(probability, Real | None):
         others["probability"] = probability
-    sample = resolve(
+    sample = core.resolve(
         data, roles, shared, linear_z=True, may_be_missing="truth", others=others
     )
     drawn = "at random" if probability is None else "with the given chances"
     if strata:
         drawn += f" within {sample.roles['within'].name}"
     model = "the true treatment is exogenous" if z is None else "a valid instrument"
-    found = finish(
+    found = core.finish(
         sample,
         partial(_fit_two_phase, probability),
         f"{'Least squares' if z is None else 'IV'} with validation data",
@@ -279,8 +268,8 @@ def validated(
             "The chances of validation are estimated, and the standard errors allow for it."
         )
     # Once for all groups, so that they add no false alarms.
-    with checked_arithmetic():
+    with core.checked_arithmetic():
         whole = found.details[0]
         if sample.by:
             whole = Subsample(sample, probability, ["by", "within"])
-        return estimate(found.adding(*whole.doubt_chances(found.report.df)))
+        return found.adding(*whole.doubt_chances(found.report.df)).estimate()

@@ -5,11 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from mislib.core.columns.variables import Factor
-from mislib.core.errors import DataError, NotIdentifiedError, listed, offer_bins
-from mislib.core.gmm import ChiSquared
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, WEAK_F, Array
+from mislib import core
+from mislib.core import Array, Sample
 from mislib.methods.eigen.kernels import descend
 
 # A condition whose failure is not rejected at this level is in doubt.
@@ -40,14 +37,14 @@ class Labels:
 class Evidence:
     """The test of the rank condition, and the condition that is least sure to hold."""
 
-    tests: dict[str, ChiSquared]
-    weakest: ChiSquared
+    tests: dict[str, core.ChiSquared]
+    weakest: core.ChiSquared
     fault: str
 
     @property
     def is_weak(self) -> bool:
         """Apply the rule of thumb for a first-stage F."""
-        return self.weakest.statistic < WEAK_F * self.weakest.df
+        return self.weakest.statistic < core.WEAK_F * self.weakest.df
 
     def __str__(self) -> str:
         test = self.weakest
@@ -57,20 +54,20 @@ class Evidence:
         )
 
 
-def two_valued(sample: Sample, role: str, assumption: str) -> Factor:
+def two_valued(sample: Sample, role: str, assumption: str) -> core.Factor:
     """Read z or v, which this assumption needs to take two values."""
     factor = sample.factor(role)
     name = factor.name
     if len(factor) == 1:
-        raise DataError(
+        raise core.DataError(
             f"Column {name!r} is constant: it is {factor.label(0)} in every row used. "
             f"Assumption {assumption} needs two values of {role}."
         )
     if len(factor) > 2:
-        raise DataError(
+        raise core.DataError(
             f"{role} must take two values, but {name!r} takes {len(factor):,}: "
-            f"{listed(factor.labels)}. Merge them into two, or keep the rows of two. "
-            + offer_bins(2)
+            f"{core.listed(factor.labels)}. Merge them into two, or keep the rows of two. "
+            + core.offer_bins(2)
         )
     return factor
 
@@ -97,7 +94,7 @@ def gap(pair: Array) -> float:
     return float(abs(pair[0].real - pair[1].real) / np.abs(pair).sum())
 
 
-def equal_eigenvalues(Q: Array, white: Array) -> ChiSquared:
+def equal_eigenvalues(Q: Array, white: Array) -> core.ChiSquared:
     """Test the null that Assumption 2 fails.
 
     The gap is a square root of the moments near zero, so its t-ratio is not normal.
@@ -109,12 +106,12 @@ def equal_eigenvalues(Q: Array, white: Array) -> ChiSquared:
         start = np.r_[Q[:, v] @ np.linalg.inv(Q[z, v]), Q[z].mT].ravel()
         found = descend(start, np.arange(16), -limit, limit, twelve_means(Q), white)
         distances.append(found)
-    return ChiSquared("the eigenvalues are equal", float(np.nanmin(distances)), 3)
+    return core.ChiSquared("the eigenvalues are equal", float(np.nanmin(distances)), 3)
 
 
 def require_invertible(Q: Array, labels: Labels) -> None:
     """Refuse a cell in which Cov(y, t), the determinant of Q, is zero."""
-    flat = np.abs(np.linalg.det(Q)) < ROUNDING**1.5
+    flat = np.abs(np.linalg.det(Q)) < core.ROUNDING**1.5
     if not flat.any():
         return
     z, v = map(int, np.argwhere(flat)[0])
@@ -123,11 +120,9 @@ def require_invertible(Q: Array, labels: Labels) -> None:
     elif flat[z].all():
         where, need = labels.cell(z=z), "1(f), that the report is informative"
     else:
-        where, need = (
-            labels.cell(z, v),
-            "1(h), that each cell has treated and untreated",
-        )
-    raise NotIdentifiedError(
+        where = labels.cell(z, v)
+        need = "1(h), that each cell has treated and untreated"
+    raise core.NotIdentifiedError(
         f"The outcome and the report are uncorrelated where {where}. That contradicts "
         f"Assumption {need}."
     )
@@ -141,9 +136,9 @@ def examine(Q: Array, white: Array, same_rates: bool, labels: Labels) -> Evidenc
     cov = np.linalg.det(Q)
     cov_noise = yt_noise - y[..., None] * t_noise - t[..., None] * y_noise
 
-    def zero(null: str, values: Array, noise: Array) -> ChiSquared:
+    def zero(null: str, values: Array, noise: Array) -> core.ChiSquared:
         ratios = np.linalg.lstsq(noise.reshape(-1, 12), values.ravel())[0]
-        return ChiSquared(null, float(ratios @ ratios), values.size)
+        return core.ChiSquared(null, float(ratios @ ratios), values.size)
 
     unrelated = "the outcome and the report are uncorrelated"
     effect = "Assumption 1(g) needs the treatment to move the outcome."
@@ -177,6 +172,6 @@ def examine(Q: Array, white: Array, same_rates: bool, labels: Labels) -> Evidenc
             report = "Assumption 1(f) needs the report to be informative."
             needs.append((zero(null, cov[k], cov_noise[k]), report))
     weakest, fault = min(needs, key=lambda need: need[0].statistic / need[0].df)
-    if weakest.statistic < ROUNDING:
-        raise NotIdentifiedError(f"Not identified, since {weakest.null}. {fault}")
+    if weakest.statistic < core.ROUNDING:
+        raise core.NotIdentifiedError(f"Not identified, since {weakest.null}. {fault}")
     return Evidence(tests, weakest, fault)

@@ -1,34 +1,18 @@
 """Potential outcomes' distributions, and bounds on the effects' (ks22, section 4)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.build import estimate
-from mislib.core.columns.variables import positions
-from mislib.core.delta import Linearised, stack
-from mislib.core.errors import DataError, check_count
-from mislib.core.finish import Finished, finish
-from mislib.core.fit import Fit
-from mislib.core.moments import of_means
-from mislib.core.options import GroupOptions
-from mislib.core.quantiles import quantile_cuts
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Data, Seed
+from mislib import core, plots
+from mislib.core import Array, Block, Data, Fit, Linearised, Sample
 from mislib.methods.eigen.latent import MAX_STARTS, read_columns, state_chances, unmix
 from mislib.methods.eigen.latent_likelihood import Mixture
 from mislib.methods.eigen.latent_table import ModelColumns, read_partition, spell
 from mislib.registry import method
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_GRID = 200
 
@@ -74,7 +58,7 @@ class _Types(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class OutcomeDistributions(Estimate):
+class OutcomeDistributions(core.Estimate):
     """The `Estimate` of `outcome_distributions`, which also bounds the effects."""
 
     _types: _Types = field(kw_only=True)
@@ -90,34 +74,28 @@ class OutcomeDistributions(Estimate):
         The columns ``lower`` and ``upper`` are estimates. They have no standard errors
         and are not a confidence interval: sampling noise tends to pull them together.
         """
-        d, types = _numbers("at", at, "a number or a list of numbers"), self._types
+        d = core.check_numbers("at", at, "a number or a list of numbers")
+        types = self._types
         ends = types.shares @ effect_bounds(types.cdfs, types.low, types.high, d)
         index = pd.Index(d, name="effect")
         return pd.DataFrame(ends.T.clip(0, 1), index, ["lower", "upper"])
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw both potential outcomes' distributions, with pointwise intervals."""
-        from mislib import plots
-
         ax, table = plots.axes(ax), self.marginals()
         for t, (label, style) in enumerate([("Untreated", "-"), ("Treated", "--")]):
             rows = table.loc[t]
-            curves = (
-                rows["estimate"],
-                rows["lower"].clip(0, 1),
-                rows["upper"].clip(0, 1),
-            )
-            plots.band(ax, rows.index, *curves, label, style, drawstyle="steps-post")
+            band = rows["lower"].clip(0, 1), rows["upper"].clip(0, 1)
+            curve = rows.index, rows["estimate"]
+            plots.band(ax, *curve, *band, label, style, drawstyle="steps-post")
         ax.set(xlabel="Potential outcome", ylabel="Share at or below")
         ax.legend()
         return ax
 
     def plot_effects(
-        self, at: list[float] | Array | None = None, ax: Axes | None = None
-    ) -> Axes:
+        self, at: list[float] | Array | None = None, ax: plots.Axes | None = None
+    ) -> plots.Axes:
         """Draw `effect_bounds`, by default wherever they leave room for an effect."""
-        from mislib import plots
-
         if at is None:
             span = self._types.high[-1] - self._types.low[0]
             wide = self.effect_bounds(np.linspace(-span, span, 401))
@@ -130,23 +108,17 @@ class OutcomeDistributions(Estimate):
         return ax
 
 
-def _numbers(name: str, given: object, expected: str) -> Array:
-    try:
-        values = np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.array([])
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise DataError(f"{name}={given!r} must be {expected}.")
-    return values
-
-
 def _read_grid(grid: object, y: Array, weights: Array) -> Array:
     if isinstance(grid, Integral):
-        bins = check_count("grid", int(grid), 2, MAX_GRID)
-        return quantile_cuts(y, bins, weights, balanced=True)
-    points = np.unique(_numbers("grid", grid, "a number of bins, or a list of points"))
+        bins = core.check_count("grid", int(grid), 2, MAX_GRID)
+        return core.quantile_cuts(y, bins, weights, balanced=True)
+    points = np.unique(
+        core.check_numbers("grid", grid, "a number of bins, or a list of points")
+    )
     if len(points) > MAX_GRID:
-        raise DataError(f"grid has {len(points):,} points. The limit is {MAX_GRID}.")
+        raise core.DataError(
+            f"grid has {len(points):,} points. The limit is {MAX_GRID}."
+        )
     return points
 
 
@@ -163,7 +135,7 @@ def _marginals(
         return np.ravel_multi_index((z, v, s), shape), bins
 
     below = np.zeros((np.prod(shape), len(grid) + 1))
-    np.add.at(below, places(positions(sample.rows)), sample.shares())
+    np.add.at(below, places(core.positions(sample.rows)), sample.shares())
     below = below.cumsum(axis=1)[:, :-1]
 
     def factors(vector: Array) -> tuple[Array, Array]:
@@ -190,11 +162,11 @@ def _marginals(
     shares, by_state = factors(joint.value)
     within = np.einsum("zvsut,zvsg->vutg", by_state, below.reshape(*shape, -1))
     # The error in the weights, plus that in `below`.
-    both = stack(cdfs, of_means(sample, cdfs.value, influence))
+    both = core.stack(cdfs, core.of_means(sample, cdfs.value, influence))
     return both.mapped(cdfs.value, np.tile(np.eye(len(cdfs.value)), 2)), shares, within
 
 
-def _read_types(found: Finished, points: Array, values: Array) -> _Types:
+def _read_types(found: core.Finished, points: Array, values: Array) -> _Types:
     """Lay out each kind of person's distributions, over the bins that hold any `values`."""
     pairs = zip(found.shares, found.details, strict=True)
     shares = np.concatenate([share * kinds.ravel() for share, (kinds, _) in pairs])
@@ -221,8 +193,8 @@ def outcome_distributions(
     types: int | None = None,
     partition: int | list[float] | Array | None = None,
     starts: int = 6,
-    seed: Seed = 0,
-    **shared: Unpack[GroupOptions],
+    seed: core.Seed = 0,
+    **shared: Unpack[core.GroupOptions],
 ) -> OutcomeDistributions:
     r"""Estimate both potential outcomes' distributions, and bound that of the effects.
 
@@ -281,25 +253,25 @@ def outcome_distributions(
     >>> fit.effect_bounds(0).round(1).to_numpy().tolist()  # The share who do not gain
     [[0.0, 0.2]]
     """
-    starts = check_count("starts", starts, 1, MAX_STARTS)
-    sample = resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
+    starts = core.check_count("starts", starts, 1, MAX_STARTS)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
     columns, notes = read_columns(sample, types)
     bins = read_partition(partition, columns.states)
-    outcomes = columns.y.at(positions(sample.rows)).astype(float)
+    outcomes = columns.y.at(core.positions(sample.rows)).astype(float)
     points = _read_grid(grid, outcomes, sample.shares())
     names = [f"cdf{k}[{y}<={point}]" for k in (0, 1) for point in spell(points)]
 
     def fit(group: Sample) -> Fit:
         base = unmix(columns, bins, starts, seed, group)
         cdfs, kinds, own = _marginals(group, columns, points, *base.details)
-        both, count = stack(base.estimate, cdfs), base.estimate.value.size
+        both, count = core.stack(base.estimate, cdfs), base.estimate.value.size
         # The effect, the distributions, and the first stages.
         kept = both.take(np.r_[0, count : both.value.size, len(base.names) : count])
         return replace(
             base, names=["beta", *names], estimate=kept, details=(kinds, own)
         )
 
-    found = finish(
+    found = core.finish(
         sample,
         fit,
         f"Potential outcomes, {len(columns.u)} latent types",
@@ -309,4 +281,4 @@ def outcome_distributions(
     )
     note = "`effect_bounds` bounds the effects' distribution, with no standard errors."
     kinds = _read_types(found, points, np.unique(outcomes))
-    return estimate(found.adding(*notes, note), OutcomeDistributions, _types=kinds)
+    return found.adding(*notes, note).estimate(OutcomeDistributions, _types=kinds)

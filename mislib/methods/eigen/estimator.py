@@ -8,31 +8,12 @@ from typing import Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from mislib.core.build import estimate
-from mislib.core.cautions import prefixed
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.columns.variables import Factor
-from mislib.core.delta import Linearised, jacobian
-from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.gmm import whitener
-from mislib.core.moments import Features, totals_for_ratios
-from mislib.core.options import GroupOptions
-from mislib.core.resolve import resolve
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Data
-from mislib.methods.eigen import assumptions
+from mislib import core
+from mislib.core import Array, Block, Data, Fit, Linearised, Sample
+from mislib.methods.eigen import assumptions, smoothing
 from mislib.methods.eigen.assumptions import Labels, twelve_means
 from mislib.methods.eigen.kernels import ALPHA0, BETA
 from mislib.methods.eigen.results import EigenEstimate
-from mislib.methods.eigen.smoothing import (
-    Bandwidth,
-    Points,
-    Smoother,
-    read_points,
-    smoother,
-)
 from mislib.methods.eigen.solve import Model, Solution, solve, subscript
 from mislib.registry import method
 
@@ -53,10 +34,10 @@ def _share(totals: Array) -> Array:
 
 def linearise(totals: Array, solution: Solution) -> tuple[Array, Array]:
     """Return the effect averaged over v and the twelve, with slopes in the 16 totals."""
-    slopes = solution.derivative @ jacobian(_means, totals, 4)
+    slopes = solution.derivative @ core.jacobian(_means, totals, 4)
     beta, (share,) = solution.params[BETA:ALPHA0], _share(totals)
     weights = np.array([1 - share, share])
-    moved = (beta[1] - beta[0]) * jacobian(_share, totals, 4)
+    moved = (beta[1] - beta[0]) * core.jacobian(_share, totals, 4)
     return (
         np.r_[weights @ beta, solution.params[_ORDER]],
         np.vstack([weights @ slopes[BETA:ALPHA0] + moved, slopes[_ORDER]]),
@@ -65,25 +46,25 @@ def linearise(totals: Array, solution: Solution) -> tuple[Array, Array]:
 
 def _require_people(totals: Array, labels: Labels) -> None:
     for z, v in np.argwhere(totals[..., 0, 0] == 0):
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"No row has {labels.cell(z, v)}. Assumptions 1(h) and 2 need treated and "
             f"untreated people in all four cells of {labels.z!r} and {labels.v!r}."
         )
 
 
-def _read_cells(sample: Sample) -> tuple[Factor, Labels]:
+def _read_cells(sample: Sample) -> tuple[core.Factor, Labels]:
     """Return the four cells of z and v."""
     z = assumptions.two_valued(sample, "z", "1(c)")
     v = assumptions.two_valued(sample, "v", "1(e)")
     values = [(factor.label(0), factor.label(1)) for factor in (z, v)]
     pairs = [", ".join(pair) for pair in product(*values)]
-    cells = Factor(f"{z.name}, {v.name}", 2 * z.codes + v.codes, pairs)
+    cells = core.Factor(f"{z.name}, {v.name}", 2 * z.codes + v.codes, pairs)
     return cells, Labels(z.name, v.name, *values)
 
 
 def _features(
-    sample: Sample, origin: float, scale: float, kernel: Smoother | None
-) -> Features:
+    sample: Sample, origin: float, scale: float, kernel: smoothing.Smoother | None
+) -> core.Features:
     """Return 1, y, t and y * t, times each point's kernel weight if there are points."""
 
     def features(block: Block) -> Array:
@@ -100,8 +81,8 @@ def _features(
     return features
 
 
-def _diagnostics(totals: Array, solution: Solution, model: Model) -> dict[str, object]:
-    pair = assumptions.eigenvalues(totals / totals[..., :1, :1], model.same_rates)
+def _diagnostics(Q: Array, solution: Solution, model: Model) -> dict[str, object]:
+    pair = assumptions.eigenvalues(Q, model.same_rates)
     found = {
         "eigenvalue1": pair[0],
         "eigenvalue2": pair[1],
@@ -110,26 +91,10 @@ def _diagnostics(totals: Array, solution: Solution, model: Model) -> dict[str, o
     return found | {"constrained": solution.constrained}
 
 
-def _solve_point(
-    sample: Sample,
-    totals: Linearised,
-    cells: Factor,
-    labels: Labels,
-    model: Model,
-    constrain: bool,
-) -> Solution:
-    """Solve for the twelve parameters, from the rows near one point and their totals."""
-    check_cell_sizes(sample, cells, weighting=True)
-    white = whitener(sample, totals.through(_means))
-    return solve(
-        totals.value / totals.value[..., :1, :1], white, model, constrain, labels
-    )
-
-
 def _named(
     parameters: list[tuple[str, str]], points: list[str], estimate: Linearised
 ) -> Fit:
-    """Name each (parameter, cell) at each point, and say which are effects, means or rates."""
+    """Name each (parameter, cell) at each point, and say what kind of number it is."""
 
     def every(stem: str) -> list[str]:
         return [
@@ -138,22 +103,23 @@ def _named(
 
     names = [subscript(*one, at) for at in points for one in parameters]
     rates = list(zip(every("alpha0"), every("alpha1"), strict=True))
-    return Fit(
-        names, estimate, effects=every("beta"), means=every("intercept"), rates=rates
-    )
+    effects, means = every("beta"), every("intercept")
+    return Fit(names, estimate, effects=effects, means=means, rates=rates)
 
 
 def _fit_eigen(
     model: Model,
     constrain: bool,
     at: pd.DataFrame | None,
-    bandwidth: Bandwidth,
+    bandwidth: smoothing.Bandwidth,
     sample: Sample,
 ) -> Fit:
     (low, high), origin = sample.y.extent(sample.rows), sample.y.typical(sample.rows)
     cells, labels = _read_cells(sample)
-    kernel, remarks = (None, []) if at is None else smoother(sample, at, bandwidth)
-    sums = totals_for_ratios(
+    kernel, remarks = (
+        (None, []) if at is None else smoothing.smoother(sample, at, bandwidth)
+    )
+    sums = core.totals_for_ratios(
         sample, cells, _features(sample, origin, high - low, kernel)
     )
     # Of parameters held equal, and so named alike, one is kept.
@@ -174,18 +140,21 @@ def _fit_eigen(
         try:
             _require_people(totals.value, labels)
             near = sample if kernel is None else kernel.window(sample, k)
-            solution = _solve_point(near, totals, cells, labels, model, constrain)
-        except NotIdentifiedError as error:
+            core.check_cell_sizes(near, cells, weighting=True)
+            white = core.whitener(near, totals.through(_means))
+            Q = totals.value / totals.value[..., :1, :1]
+            solution = solve(Q, white, model, constrain, labels)
+        except core.NotIdentifiedError as error:
             cure = " A larger bandwidth uses more rows." if point else ""
-            raise NotIdentifiedError(f"{where}{error}{cure}") from None
-        remarks += prefixed(where, solution.cautions)
+            raise core.NotIdentifiedError(f"{where}{error}{cure}") from None
+        remarks += core.prefixed(where, solution.cautions)
         for name, test in solution.tests.items():
             null = f"{test.null} at {point}" if point else test.null
             tests[subscript(name, point)] = replace(test, null=null)
         value, derivative = linearise(totals.value, solution)
         params.append(shifts + units * value[rows])
         slopes.append(units[:, None] * derivative[rows] @ select)
-        diagnostics.append(_diagnostics(totals.value, solution, model))
+        diagnostics.append(_diagnostics(Q, solution, model))
     fit = _named(
         list(kept), points, sums.mapped(np.concatenate(params), np.vstack(slopes))
     )
@@ -218,9 +187,9 @@ def eigen_decomposition(
     same_effect: bool = False,
     same_rates: bool = False,
     constrain: bool = True,
-    at: Points | None = None,
-    bandwidth: Bandwidth = None,
-    **shared: Unpack[GroupOptions],
+    at: smoothing.Points | None = None,
+    bandwidth: smoothing.Bandwidth = None,
+    **shared: Unpack[core.GroupOptions],
 ) -> EigenEstimate:
     r"""Estimate the effect when error rates vary with z, but not with a covariate v.
 
@@ -299,21 +268,21 @@ def eigen_decomposition(
     >>> fit.params[["beta", "beta[v=1]", "alpha1[z=0]"]].round(9).tolist()
     [1.5, 2.0, 0.25]
     """
-    check_choice("proposition", proposition, [1, 2])
+    core.check_choice("proposition", proposition, [1, 2])
     flags = {
         "same_effect": same_effect,
         "same_rates": same_rates,
         "constrain": constrain,
     }
     for name, flag in flags.items():
-        check_choice(name, flag, [False, True])
+        core.check_choice(name, flag, [False, True])
     second = bool(proposition == 2)
     model = Model(bool(same_effect), bool(same_rates) or second, second)
-    points = read_points(at, bandwidth)
+    points = smoothing.read_points(at, bandwidth)
     roles = {"y": y, "t": t, "z": z, "v": v}
     roles |= {f"at[{x!r}]": x for x in ([] if at is None else at)}
-    found = finish(
-        sample := resolve(data, roles, shared),
+    found = core.finish(
+        sample := core.resolve(data, roles, shared),
         partial(_fit_eigen, model, constrain, points, bandwidth),
         f"Eigen-decomposition (Proposition {proposition})",
         _describe(model, z, v),
@@ -323,4 +292,4 @@ def eigen_decomposition(
     parts += [] if points is None else [points.index]
     index = [", ".join(labels) or "all" for labels in product(*parts)]
     diagnostics = pd.DataFrame([row for rows in found.details for row in rows], index)
-    return estimate(found, EigenEstimate, diagnostics=diagnostics, points=points)
+    return found.estimate(EigenEstimate, diagnostics=diagnostics, points=points)

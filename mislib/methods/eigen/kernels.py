@@ -43,11 +43,9 @@ def _separable(params: Array, means: Array, slopes: Array) -> None:
         a, b = 4 * (cell // 2), 8 + 4 * (cell % 2)
         corner = params[a] * params[b] + params[a + 1] * params[b + 1]
         for entry in range(1, 4):
-            row, left, right = (
-                3 * cell + entry - 1,
-                a + entry // 2 * 2,
-                b + entry % 2 * 2,
-            )
+            row = 3 * cell + entry - 1
+            left = a + entry // 2 * 2
+            right = b + entry % 2 * 2
             product = (
                 params[left] * params[right] + params[left + 1] * params[right + 1]
             )

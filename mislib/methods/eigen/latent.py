@@ -7,32 +7,13 @@ from typing import Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.cautions import Remark
-from mislib.core.columns.population import generator
-from mislib.core.delta import Linearised
-from mislib.core.errors import NotIdentifiedError, check_count
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.gmm import ChiSquared
-from mislib.core.options import GroupOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, Array, Data, Seed
+from mislib import core
+from mislib.core import Array, Data, Fit, Linearised, Sample
 from mislib.methods.eigen import latent_checks as checks
+from mislib.methods.eigen import latent_table
 from mislib.methods.eigen.assumptions import two_valued
 from mislib.methods.eigen.latent_likelihood import Mixture, Tangent, sensitivity
 from mislib.methods.eigen.latent_search import conditional, eigen_solution, peaks
-from mislib.methods.eigen.latent_table import (
-    ModelColumns,
-    Tabulation,
-    each,
-    read_partition,
-    read_proxy,
-    spell,
-    tabulate,
-)
 from mislib.registry import method
 
 MAX_STARTS = 10_000
@@ -76,15 +57,13 @@ def averages(people: Array, effects: Array) -> tuple[Array, Array]:
     untreated, treated = np.moveaxis(people.sum(axis=-4), -1, 0)
     compliers = everyone * stages * np.sign(stages.real)
     weights = np.stack([compliers, everyone, treated, untreated], axis=-3)
-    top, bottom = (
-        (weights * effects[..., None, :, :]).sum(axis=-1),
-        weights.sum(axis=-1),
-    )
+    top = (weights * effects[..., None, :, :]).sum(axis=-1)
+    bottom = weights.sum(axis=-1)
     overall = top.sum(axis=-1, keepdims=True) / bottom.sum(axis=-1, keepdims=True)
     return np.concatenate([overall, top / bottom], axis=-1), stages
 
 
-def _parameters(found: Tabulation, size: int, joint: Array) -> Array:
+def _parameters(found: latent_table.Tabulation, size: int, joint: Array) -> Array:
     """Map the mixture and the totals to the parameters in `_named`, and first stages."""
     counts, sums = found.totals.value
     centres = sums.sum(axis=(0, 2)) / counts.sum(axis=(0, 2)).clip(1e-300)
@@ -111,9 +90,15 @@ def _parameters(found: Tabulation, size: int, joint: Array) -> Array:
     return np.concatenate([part.reshape(*lead, -1) for part in parts], axis=-1)
 
 
-def _named(columns: ModelColumns, cuts: list[Array], estimate: Linearised) -> Fit:
+def _named(
+    columns: latent_table.ModelColumns, cuts: list[Array], estimate: Linearised
+) -> Fit:
     """Name the `_parameters`, and say which are effects and which mean outcomes."""
-    zs, vs, us = each(columns.z), each(columns.v), each(columns.u)
+    zs, vs, us = (
+        latent_table.each(columns.z),
+        latent_table.each(columns.v),
+        latent_table.each(columns.u),
+    )
     states = [columns.state(k) for k in range(columns.states)]
     kinds = [f"{u}, {v}" for v, u in product(vs, us)]
     own, means = (
@@ -126,28 +111,24 @@ def _named(columns: ModelColumns, cuts: list[Array], estimate: Linearised) -> Fi
         *(
             f"cdf[{columns.y.name}<={cut} | {k}, {v}]"
             for v, points in zip(vs, cuts, strict=True)
-            for k, cut in product(states, spell(points))
+            for k, cut in product(states, latent_table.spell(points))
         ),
     ]
-    return Fit(
-        ["beta", *own, *means, *averaged, *chances],
-        estimate,
-        instrumented=[f"true {columns.t.name} at {kind}" for kind in kinds],
-        effects=["beta", *own, *averaged],
-        means=means,
-    )
+    names = ["beta", *own, *means, *averaged, *chances]
+    stages = core.Stages([f"true {columns.t.name} at {kind}" for kind in kinds])
+    return Fit(names, estimate, stages, effects=["beta", *own, *averaged], means=means)
 
 
 def _overidentification(
     sample: Sample, table: Array, given: Linearised, mixture: Mixture
-) -> tuple[dict[str, ChiSquared], list[Remark]]:
+) -> tuple[dict[str, core.ChiSquared], list[core.Remark]]:
     """Test the part of the table's misfit that no change in the mixture could remove."""
     states, filled = table.shape[2], np.count_nonzero(table.sum(axis=(0, 2)))
     spare = states * (int(filled) - 2 * states)
     if not spare or sample.nobs < _LEAST_EACH * table.size:
         return {}, []
     fitted = mixture.table()
-    weights = 1 / np.sqrt(fitted.ravel() + ROUNDING)
+    weights = 1 / np.sqrt(fitted.ravel() + core.ROUNDING)
     # Neither the sums to one nor the empty bins are restrictions.
     sums = np.repeat(np.eye(4), table.size // 4, axis=0) * fitted.reshape(-1, 1)
     absorbed = np.hstack([Tangent(mixture).slopes, sums]) * weights[:, None]
@@ -174,14 +155,14 @@ def _conditional_slopes(table: Array) -> Array:
 
 
 def unmix(
-    columns: ModelColumns,
+    columns: latent_table.ModelColumns,
     partition: int | Array,
     starts: int,
-    seed: Seed,
+    seed: core.Seed,
     sample: Sample,
 ) -> Fit:
     """Fit the model. The details are the mixture followed by its totals, and the table."""
-    found = tabulate(sample, columns, partition)
+    found = latent_table.tabulate(sample, columns, partition)
     totals, table = found.totals, found.totals.value[0]
     to_given = _conditional_slopes(table)
     given = totals.mapped(conditional(table), to_given)
@@ -190,13 +171,13 @@ def unmix(
     eigenvalues, solution = eigen_solution(table)
     remarks += checks.check_eigenvalues(eigenvalues)
 
-    tops = peaks(table, solution, starts, generator(seed))
+    tops = peaks(table, solution, starts, core.generator(seed))
     remarks += checks.check_peaks(sample, tops)
     mixture = tops[0].mixture
     slopes = sensitivity(table, mixture)
     by_type = mixture.shares.reshape(2, 2, -1, 2).sum(axis=-1)
-    if slopes is None or by_type.min() < ROUNDING:
-        raise NotIdentifiedError(
+    if slopes is None or by_type.min() < core.ROUNDING:
+        raise core.NotIdentifiedError(
             "The best fit does not tell the states apart: a state or a type vanishes "
             "(Assumption 4(f)), or two states merge (Assumptions 5 and 6). "
             f"{checks.FEWER}"
@@ -217,12 +198,14 @@ def unmix(
     return replace(fit, tests=tests, remarks=remarks + notes, details=(joint, table))
 
 
-def read_columns(sample: Sample, types: int | None) -> tuple[ModelColumns, list[str]]:
+def read_columns(
+    sample: Sample, types: int | None
+) -> tuple[latent_table.ModelColumns, list[str]]:
     """Read the columns once for all groups, so that a label means the same in each."""
     y, t = sample.y, sample.t
     z, v = two_valued(sample, "z", "5"), two_valued(sample, "v", "5")
-    u, notes = read_proxy(sample, types)
-    return ModelColumns(y, t, z, v, u), notes
+    u, notes = latent_table.read_proxy(sample, types)
+    return latent_table.ModelColumns(y, t, z, v, u), notes
 
 
 @method("Selection on type alone; rates fixed across v", row=15, z_values=(2, 2))
@@ -237,9 +220,9 @@ def latent_types(
     types: int | None = None,
     partition: int | list[float] | Array | None = None,
     starts: int = 6,
-    seed: Seed = 0,
-    **shared: Unpack[GroupOptions],
-) -> Estimate:
+    seed: core.Seed = 0,
+    **shared: Unpack[core.GroupOptions],
+) -> core.Estimate:
     r"""Estimate effects that differ between hidden types, given a proxy for the type.
 
     This is Proposition 4 of Kasahara and Shimotsu (2022). A state is a pair of a true
@@ -320,22 +303,21 @@ def latent_types(
     >>> fit.params[["beta", "beta[u=0, v=0]", "beta[u=1, v=1]"]].round(8).tolist()
     [1.5, 1.0, 2.0]
     """
-    starts = check_count("starts", starts, 1, MAX_STARTS)
-    sample = resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
+    starts = core.check_count("starts", starts, 1, MAX_STARTS)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
     columns, notes = read_columns(sample, types)
     if sample.by:
         notes.append(
             "`late`, `tt` and `tut` weight each group by its size, and not by its "
             "compliers, treated or untreated."
         )
-    found = finish(
+    bins = latent_table.read_partition(partition, columns.states)
+    found = core.finish(
         sample,
-        partial(
-            unmix, columns, read_partition(partition, columns.states), starts, seed
-        ),
+        partial(unmix, columns, bins, starts, seed),
         f"Kasahara-Shimotsu, {len(columns.u)} latent types",
         "given the true type, the true treatment and v, the outcome is independent of z "
         "and the reports, so there is no selection on the error; v does not shift "
         "misreporting; the truth is the likeliest report; distinct eigenvalues",
     )
-    return estimate(found.adding(*notes))
+    return found.adding(*notes).estimate()

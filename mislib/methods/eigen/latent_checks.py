@@ -2,15 +2,8 @@
 
 import numpy as np
 
-from mislib.core.cautions import Caution, Remark
-from mislib.core.checks.leverage import independent_units
-from mislib.core.checks.rates import faint
-from mislib.core.covariance import covariance
-from mislib.core.delta import Linearised
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.gmm import ChiSquared, wald_test
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, WEAK_F, Array
+from mislib import core
+from mislib.core import Array, Caution, Linearised, Sample
 from mislib.methods.eigen.latent_likelihood import Mixture
 from mislib.methods.eigen.latent_search import Peak, conditional
 from mislib.methods.eigen.latent_table import ModelColumns, each
@@ -22,16 +15,16 @@ _CLOSE_RIVAL = 3.84
 
 def zero_test(
     sample: Sample, gaps: Linearised, null: str, clusters_each: int = 5
-) -> tuple[ChiSquared | None, list[Remark]]:
+) -> tuple[core.ChiSquared | None, list[core.Remark]]:
     """Return a Wald test, or a note that the clusters are too few to weight it."""
-    if independent_units(sample) < clusters_each * gaps.value.size:
+    if core.independent_units(sample) < clusters_each * gaps.value.size:
         return None, [f"There are too few clusters to test this: {null}."]
-    return wald_test(sample, gaps, null), []
+    return core.wald_test(sample, gaps, null), []
 
 
 def require_relevance(
     sample: Sample, columns: ModelColumns, given: Linearised
-) -> list[Remark]:
+) -> list[core.Remark]:
     """Refuse a v that does not move the reports, or a z that does not move the outcome.
 
     Under the model, each can do so only through the true state.
@@ -49,7 +42,7 @@ def require_relevance(
         slopes = slopes.reshape(-1, given.value.size)
         gaps = given.mapped(slopes @ given.value.ravel(), slopes)
         null, evidence = f"{name!r} does not shift the distribution of {moved}", ""
-        if np.abs(gaps.value).max() > ROUNDING:
+        if np.abs(gaps.value).max() > core.ROUNDING:
             if sample.is_population:
                 continue
             test, untested = zero_test(sample, gaps, null)
@@ -57,7 +50,7 @@ def require_relevance(
             if test is None or test.pvalue < 0.05:
                 continue
             evidence = f" by more than chance (p = {test.pvalue:.2f})"
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"Assumption 5 needs {name!r} to be relevant for the true type or treatment, "
             f"but {null}{evidence}. Choose another column, or use more data."
         )
@@ -67,8 +60,8 @@ def require_relevance(
 def require_rank(columns: ModelColumns, table: Array) -> None:
     """Refuse a (z, v) cell whose table cannot come from K distinguishable states."""
     values = np.linalg.svd(conditional(table), compute_uv=False)
-    for z, v in np.argwhere(values[..., -1] < ROUNDING * values[..., 0]):
-        raise NotIdentifiedError(
+    for z, v in np.argwhere(values[..., -1] < core.ROUNDING * values[..., 0]):
+        raise core.NotIdentifiedError(
             f"Where {each(columns.z)[z]} and {each(columns.v)[v]}, the table of reports "
             f"against {columns.y.name!r} has rank below {columns.states}. Either the "
             "states' outcomes are too alike (Assumption 6), a state is absent "
@@ -77,12 +70,12 @@ def require_rank(columns: ModelColumns, table: Array) -> None:
         )
 
 
-def check_eigenvalues(values: Array) -> list[Remark]:
+def check_eigenvalues(values: Array) -> list[core.Remark]:
     """Refuse equal eigenvalues, and say so if they are complex."""
     first, second = values[np.array(np.triu_indices(len(values), 1))]
     shown = ", ".join(f"{x if x.imag else x.real:.3g}" for x in values)
     if (np.abs(first - second) <= 1e-6 * np.abs(first)).any():
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"Assumption 5 needs distinct eigenvalues, but they are {shown}. The "
             "instrument and the covariate must move each state's share differently."
         )
@@ -100,7 +93,7 @@ def check_eigenvalues(values: Array) -> list[Remark]:
 def check_peaks(sample: Sample, found: list[Peak]) -> list[Caution]:
     """Refuse a search that did not end, and caution about a rival peak."""
     if not found[0].converged:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             "The likelihood has no clear maximum in this sample, as happens when "
             f"Assumption 5 or 6 nearly fails. {FEWER}"
         )
@@ -109,7 +102,7 @@ def check_peaks(sample: Sample, found: list[Peak]) -> list[Caution]:
         f"The likelihood has a second peak, only {gap / 2:.2g} lower in logs. The "
         "standard errors ignore it. Raise `starts` to look for others."
     )
-    return [Caution("numerical trouble", text)] if gap < _CLOSE_RIVAL else []
+    return core.numerical(text) if gap < _CLOSE_RIVAL else []
 
 
 def check_solution(
@@ -118,25 +111,27 @@ def check_solution(
     """Caution about doubtful names for the states, and probabilities on a bound."""
     shares, report, outcome = mixture
     right, cautions = np.eye(columns.states, dtype=bool), []
-    outvoted = np.where(right, 0, report).max(axis=-1) >= report[:, right] - ROUNDING
+    outvoted = (
+        np.where(right, 0, report).max(axis=-1) >= report[:, right] - core.ROUNDING
+    )
     for z, k in np.argwhere(outvoted)[:1]:
-        text = (
+        cautions += core.contradicted(
             f"Assumption 4(e) fails in the fit: where {each(columns.z)[z]}, the truth is "
             f"not the likeliest report of the state {columns.state(k)}. The states may "
             "be misnamed, and then so are all the effects."
         )
-        cautions.append(Caution("contradicted model", text))
     if sample.is_population:
         return cautions
     # A bin that is empty at one v has no probabilities to estimate.
-    bins = outcome.swapaxes(1, 2)[outcome.sum(axis=1) > ROUNDING]
-    if zeros := sum(int((part < ROUNDING).sum()) for part in (shares, report, bins)):
-        text = (
+    bins = outcome.swapaxes(1, 2)[outcome.sum(axis=1) > core.ROUNDING]
+    if zeros := sum(
+        int((part < core.ROUNDING).sum()) for part in (shares, report, bins)
+    ):
+        cautions += core.numerical(
             f"The fit puts {zeros} of its probabilities at zero. Such bounds steady the "
             "estimates, but bias them and make them non-normal. The standard errors "
             "ignore the bounds, so they usually exceed the estimates' spread."
         )
-        cautions.append(Caution("numerical trouble", text))
     return cautions
 
 
@@ -151,11 +146,11 @@ def check_signal(
 
     found = fitted.through(signals)
     k = found.value.argmin()
-    error = np.sqrt(covariance(sample, found)[k, k].clip(0))
-    return faint(found.value[k], error)
+    error = np.sqrt(core.covariance(sample, found)[k, k].clip(0))
+    return core.faint(found.value[k], error)
 
 
-def check_gap(sample: Sample, columns: ModelColumns, fitted: Linearised) -> Remark:
+def check_gap(sample: Sample, columns: ModelColumns, fitted: Linearised) -> core.Remark:
     """Caution if some two eigenvalues are within about three standard errors."""
     first, second = np.triu_indices(columns.states, 1)
 
@@ -169,14 +164,14 @@ def check_gap(sample: Sample, columns: ModelColumns, fitted: Linearised) -> Rema
         return (left - right) / (left + right + 1e-30)
 
     found = fitted.through(gaps)
-    ratios = found.value**2 / np.diag(covariance(sample, found)).clip(1e-300)
+    ratios = found.value**2 / np.diag(core.covariance(sample, found)).clip(1e-300)
     pair = ratios.argmin()
     text = (
         f"The eigenvalues of the states ({columns.state(first[pair])}) and "
         f"({columns.state(second[pair])}) are the hardest to tell apart, at "
         f"{np.sqrt(ratios[pair]):.1f} standard errors."
     )
-    if ratios[pair] >= WEAK_F:
+    if ratios[pair] >= core.WEAK_F:
         return text
     harm = "Assumption 5 may nearly fail, and then normal intervals mislead."
     return Caution("weak identification", f"{text} {harm}")

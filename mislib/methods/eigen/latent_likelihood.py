@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mislib.core import Array
 from mislib.core.kernels import vector_kernel
-from mislib.core.types import Array
 
 # Added to each cell and to its fit. That keeps logarithms finite, and moves no exact fit.
 PAD = 1e-12

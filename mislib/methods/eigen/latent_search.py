@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mislib.core import Array
 from mislib.core.progress import progress
-from mislib.core.types import Array
 from mislib.methods.eigen.algebra import decompose
 from mislib.methods.eigen.latent_likelihood import Mixture, deviance, em, polish
 

@@ -5,49 +5,43 @@ from numbers import Integral
 
 import numpy as np
 
-from mislib.core.columns.table import is_categorical
-from mislib.core.columns.variables import Factor, Variable, positions
-from mislib.core.delta import Linearised
-from mislib.core.errors import DataError, NotIdentifiedError, check_count, listed
+from mislib import core
+from mislib.core import Array, Block, Linearised, Sample
 from mislib.core.kernels import kernel
-from mislib.core.moments import cell_totals, of_means
-from mislib.core.quantiles import quantile_cuts
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block
 
 MAX_TYPES = 5
 MAX_BINS = 40
 
 
-def read_proxy(sample: Sample, types: int | None) -> tuple[Factor, list[str]]:
+def read_proxy(sample: Sample, types: int | None) -> tuple[core.Factor, list[str]]:
     """Read the proxy as one label for each type, cutting it into bins if need be.
 
     The cuts are the same for everyone. Cuts that moved with v would break 4(d).
     """
     if types is not None:
-        types = check_count("types", types, 2, MAX_TYPES)
+        types = core.check_count("types", types, 2, MAX_TYPES)
     proxy = sample.factor("u")
     u = proxy.name
     if len(proxy) < (types or 2):
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"Assumption 4(e) needs a value of the proxy for each of {types or 2} types, "
-            f"but {u!r} takes only {listed(proxy.labels)}."
+            f"but {u!r} takes only {core.listed(proxy.labels)}."
         )
     if types in (None, len(proxy)):
         cure = "Give `types`, to cut it into that many bins."
         return proxy.at_most(MAX_TYPES, "the number of types", cure), []
-    if is_categorical(sample.column("u")):
-        raise DataError(
+    if core.is_categorical(sample.column("u")):
+        raise core.DataError(
             f"{u!r} holds {len(proxy)} labels, which cannot be cut into {types} bins. "
             "Merge some of them."
         )
-    rows = positions(sample.rows)
+    rows = core.positions(sample.rows)
     values = sample.numeric("u").at(rows).astype(float)
-    cuts = quantile_cuts(values, types or 2, sample.shares(), balanced=True)
+    cuts = core.quantile_cuts(values, types or 2, sample.shares(), balanced=True)
     codes = np.zeros(sample.size, np.uint8)
     codes[rows] = np.searchsorted(cuts, values)
     note = f"{u!r} is cut into bins numbered from 0, which end at {', '.join(spell(cuts))}."
-    return Factor(u, codes, range(len(cuts) + 1)), [note]
+    return core.Factor(u, codes, range(len(cuts) + 1)), [note]
 
 
 def read_partition(partition: object, states: int) -> int | Array:
@@ -58,18 +52,11 @@ def read_partition(partition: object, states: int) -> int | Array:
         chosen: int | Array = int(partition)
         bins = int(partition)
     else:
-        try:
-            cuts = np.array(partition, dtype=float)
-        except (TypeError, ValueError):
-            cuts = np.array(np.nan)
-        if cuts.ndim != 1 or not np.isfinite(cuts).all():
-            raise DataError(
-                f"partition={partition!r} must be a number of bins, or a list of cuts."
-            )
-        chosen = np.unique(cuts)
+        expected = "a number of bins, or a list of cuts"
+        chosen = np.unique(core.check_numbers("partition", partition, expected))
         bins = len(chosen) + 1
     if not states <= bins <= MAX_BINS:
-        raise DataError(
+        raise core.DataError(
             f"partition gives {bins} bins. Assumption 6 needs at least {states}, two for "
             f"each type, and the limit is {MAX_BINS}."
         )
@@ -88,11 +75,11 @@ def spell(cuts: Array) -> list[str]:
 class ModelColumns:
     """The model's columns. The state (u, t) has the number ``2 * u + t``."""
 
-    y: Variable
-    t: Variable
-    z: Factor
-    v: Factor
-    u: Factor
+    y: core.Variable
+    t: core.Variable
+    z: core.Factor
+    v: core.Factor
+    u: core.Factor
 
     @property
     def states(self) -> int:
@@ -104,7 +91,7 @@ class ModelColumns:
         return f"{self.u.name}={self.u.label(k // 2)}, {self.t.name}={k % 2}"
 
 
-def each(factor: Factor) -> list[str]:
+def each(factor: core.Factor) -> list[str]:
     """Spell out every value of a column."""
     return [f"{factor.name}={factor.label(code)}" for code in range(len(factor))]
 
@@ -136,7 +123,7 @@ def _lines(intercepts: Array, slopes: Array, codes: Array, y: Array) -> Array:
 def _require_cells(columns: ModelColumns, z: Array, v: Array) -> None:
     counts = np.bincount(2 * z + v, minlength=4).reshape(2, 2)
     for at_z, at_v in np.argwhere(counts == 0):
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"No row has {each(columns.z)[at_z]} and {each(columns.v)[at_v]}. "
             "Assumptions 4(f) and 5 need people in all four (z, v) cells."
         )
@@ -146,7 +133,7 @@ def tabulate(
     sample: Sample, columns: ModelColumns, partition: int | Array
 ) -> Tabulation:
     """Bin the outcome within each value of v, and add up each cell."""
-    rows, weights, states = positions(sample.rows), sample.shares(), columns.states
+    rows, weights, states = core.positions(sample.rows), sample.shares(), columns.states
     y = columns.y.at(rows).astype(float)
     z, v, u = (f.codes[rows].astype(int) for f in (columns.z, columns.v, columns.u))
     _require_cells(columns, z, v)
@@ -154,13 +141,15 @@ def tabulate(
     for code, where in enumerate(each(columns.v)):
         mine = v == code
         if isinstance(partition, int):
-            cuts.append(quantile_cuts(y[mine], partition, weights[mine], balanced=True))
+            cuts.append(
+                core.quantile_cuts(y[mine], partition, weights[mine], balanced=True)
+            )
         else:
             cuts.append(partition)
         j[mine] = np.searchsorted(cuts[-1], y[mine])
         if (filled := np.count_nonzero(np.bincount(j[mine]))) < states:
             has = "values" if isinstance(partition, int) else "bins that are not empty"
-            raise NotIdentifiedError(
+            raise core.NotIdentifiedError(
                 f"Assumption 6 needs at least {states} values of {columns.y.name!r}, two "
                 f"for each type, but where {where} it has {filled} {has}."
             )
@@ -168,7 +157,7 @@ def tabulate(
     s = 2 * u + columns.t.at(rows).astype(int)
     codes = np.zeros(sample.size, np.uint16)
     codes[rows] = np.ravel_multi_index((z, v, s, j), shape)
-    cells = Factor("cell", codes, range(np.prod(shape)))
+    cells = core.Factor("cell", codes, range(np.prod(shape)))
     origin = float(weights @ y)
     scale = float(weights @ np.abs(y - origin))
 
@@ -176,12 +165,12 @@ def tabulate(
         outcome = (columns.y.at(block).astype(float) - origin) / scale
         return np.stack([np.ones_like(outcome), outcome])
 
-    totals = cell_totals(sample, cells, features).T
+    totals = core.cell_totals(sample, cells, features).T
 
     def influence(block: Block, slopes: Array) -> Array:
         by_count, by_outcome = np.split(slopes, 2, axis=1)
         by_count = by_count - (slopes @ totals.ravel())[:, None]
         return _lines(by_count, by_outcome, codes[block], features(block)[1])
 
-    table = of_means(sample, totals.reshape(2, *shape), influence)
+    table = core.of_means(sample, totals.reshape(2, *shape), influence)
     return Tabulation(table, cuts, origin, scale)

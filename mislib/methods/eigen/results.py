@@ -1,21 +1,15 @@
 """The result of `eigen_decomposition`: an estimate, its eigenvalues and its curve."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mislib.core.results import Estimate
+from mislib import core, plots
 from mislib.methods.eigen.solve import subscript
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class EigenEstimate(Estimate):
+class EigenEstimate(core.Estimate):
     """An `Estimate` with the diagnostics of each decomposition.
 
     Attributes
@@ -38,12 +32,10 @@ class EigenEstimate(Estimate):
         first, *rest = super()._lines()
         return [first, ("Eigenvalues", f"{where}{text}; gap {row['gap']:.3f}"), *rest]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the effects; along one smoothed covariate, as curves with their bands."""
         if self.points is None or self.points.shape[1] > 1 or len(self.points) == 1:
             return super().plot(ax)
-        from mislib import plots
-
         ax, table = plots.axes(ax), self.tidy()
         x = self.points.iloc[:, 0].sort_values()
         end = f", {x.index[0]}]"

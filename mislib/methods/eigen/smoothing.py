@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mislib.core.cautions import Caution, Remark
-from mislib.core.columns.variables import Variable
-from mislib.core.errors import DataError, listed, plain
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block
+from mislib import core
+from mislib.core import Array, Block, Sample
 
 Points: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 Bandwidth = float | Mapping[str, float] | None
@@ -23,7 +20,9 @@ def read_points(at: Points | None, bandwidth: Bandwidth) -> pd.DataFrame | None:
     """Return one row for each point, indexed by a label such as ``age=30``."""
     if at is None:
         if bandwidth is not None:
-            raise DataError("bandwidth is for smoothing around points: give `at` too.")
+            raise core.DataError(
+                "bandwidth is for smoothing around points: give `at` too."
+            )
         return None
     try:
         values = np.broadcast_arrays(*(np.array(at[x], float, ndmin=1) for x in at))
@@ -31,15 +30,19 @@ def read_points(at: Points | None, bandwidth: Bandwidth) -> pd.DataFrame | None:
     except (TypeError, ValueError, LookupError):
         points = pd.DataFrame()
     if points.empty or not np.isfinite(points.to_numpy()).all():
-        raise DataError(
+        raise core.DataError(
             "at must map each continuous covariate to equally many finite numbers, as "
             "in at={'age': [30, 40, 50]}."
         )
     if len(points) > MOST_POINTS:
-        raise DataError(f"at has {len(points):,} points. The limit is {MOST_POINTS}.")
+        raise core.DataError(
+            f"at has {len(points):,} points. The limit is {MOST_POINTS}."
+        )
     for digits in (6, 17):  # Short labels, unless they would be the same.
         points.index = [
-            ", ".join(f"{x}={plain(float(f'{row[x]:.{digits}g}'))}" for x in points)
+            ", ".join(
+                f"{x}={core.plain(float(f'{row[x]:.{digits}g}'))}" for x in points
+            )
             for _, row in points.iterrows()
         ]
         if points.index.is_unique:
@@ -47,7 +50,7 @@ def read_points(at: Points | None, bandwidth: Bandwidth) -> pd.DataFrame | None:
     return points
 
 
-def _default_bandwidth(sample: Sample, x: Variable, dimension: int) -> float:
+def _default_bandwidth(sample: Sample, x: core.Variable, dimension: int) -> float:
     """Shrink faster than n^(-1/(d+4)), so that bias is small beside the standard error."""
     spread = np.sqrt(np.cov(sample.values(x), aweights=sample.shares(), ddof=0))
     return float(2 * spread * sample.nobs ** (-1 / (dimension + 3)))
@@ -61,8 +64,8 @@ def _given_bandwidths(bandwidth: Bandwidth, names: list[str]) -> Array:
     except (KeyError, TypeError, ValueError):
         widths = np.zeros(1)
     if len(bandwidth) != len(names) or not ((widths > 0) & (widths < np.inf)).all():
-        raise DataError(
-            f"bandwidth must give one positive number for each of {listed(names)}: a "
+        raise core.DataError(
+            f"bandwidth must give one positive number for each of {core.listed(names)}: a "
             "number for one covariate, or a dict by name."
         )
     return widths
@@ -72,7 +75,7 @@ def _given_bandwidths(bandwidth: Bandwidth, names: list[str]) -> Array:
 class Smoother:
     """A product of Epanechnikov kernels, each of which is zero beyond its bandwidth."""
 
-    covariates: list[Variable]
+    covariates: list[core.Variable]
     points: Array
     widths: Array
 
@@ -84,15 +87,15 @@ class Smoother:
 
     def window(self, sample: Sample, k: int) -> Sample:
         """Return the rows that have weight at point k."""
-        far = Variable("far", lambda b: self.weights(b, slice(k, k + 1))[0] == 0)
+        far = core.Variable("far", lambda b: self.weights(b, slice(k, k + 1))[0] == 0)
         return sample.without(far, "no kernel weight")
 
 
 def smoother(
     sample: Sample, points: pd.DataFrame, bandwidth: Bandwidth
-) -> tuple[Smoother, list[Remark]]:
+) -> tuple[Smoother, list[core.Remark]]:
     """Choose the bandwidths, note them, and caution against points near an edge."""
-    names, remarks = list(points), list[Remark]()
+    names, remarks = list(points), list[core.Remark]()
     covariates = [sample.numeric(f"at[{name!r}]") for name in names]
     if bandwidth is None:
         widths = np.array(
@@ -105,9 +108,8 @@ def smoother(
         low, high = x.extent(sample.rows)
         near = points.index[~points[name].between(low + width, high - width)]
         if len(near) and not sample.is_population:
-            text = (
+            remarks += core.suspect(
                 f"Within one bandwidth of the edge of {name!r}, smoothing is biased and "
-                f"intervals may not cover: {listed(near)}."
+                f"intervals may not cover: {core.listed(near)}."
             )
-            remarks.append(Caution("suspect input", text))
     return Smoother(covariates, points.to_numpy(), widths), remarks

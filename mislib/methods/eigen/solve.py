@@ -10,10 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from mislib.core.cautions import Caution
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.gmm import ChiSquared
-from mislib.core.types import ROUNDING, Array
+from mislib import core
+from mislib.core import Array, Caution
 from mislib.methods.eigen import assumptions
 from mislib.methods.eigen.algebra import decompose
 from mislib.methods.eigen.assumptions import Labels, twelve_means
@@ -71,7 +69,7 @@ class Solution:
     params: Array
     derivative: Array
     constrained: bool
-    tests: dict[str, ChiSquared]
+    tests: dict[str, core.ChiSquared]
     cautions: list[Caution]
 
 
@@ -133,13 +131,15 @@ def _flaw(params: Array | None, names: list[str]) -> str | None:
     """Say why a solution cannot be the truth, if it cannot."""
     if params is None:
         return "the eigenvalues are complex"
-    outside = (params < _LIMITS[0] - ROUNDING) | (params > _LIMITS[1] + ROUNDING)
+    outside = (params < _LIMITS[0] - core.ROUNDING) | (
+        params > _LIMITS[1] + core.ROUNDING
+    )
     if outside[ALPHA0:].any():
         k = ALPHA0 + int(outside[ALPHA0:].argmax())
         return f"{names[k]} = {params[k]:.3g} is not a probability"
-    if _signals(params).min() < ROUNDING:
+    if _signals(params).min() < core.ROUNDING:
         return "two error rates sum to one or more, against Assumption 1(f)"
-    if np.abs(params[BETA:ALPHA0]).max() > _LIMITS[1, BETA] - ROUNDING:
+    if np.abs(params[BETA:ALPHA0]).max() > _LIMITS[1, BETA] - core.ROUNDING:
         return "an effect is far larger than the outcome's range"
     return None
 
@@ -160,48 +160,49 @@ def solve(
         # The test ignores the limits, so that it stays chi-squared if a true rate is 0.
         params, distance = minimum_distance(Q, white, model, _WIDE, exact)
         null = "over-identifying restrictions"
-        tests["overidentification"] = ChiSquared(null, distance, spare)
+        tests["overidentification"] = core.ChiSquared(null, distance, spare)
 
     flaw = _flaw(params, names)
     if flaw and constrain:
         if evidence.weakest.pvalue > assumptions.DOUBT:
             # The limits alone would choose among points that fit almost equally well.
-            raise NotIdentifiedError(
+            raise core.NotIdentifiedError(
                 f"Not identified in this sample: {flaw}, and {evidence}"
             )
         params, distance = minimum_distance(Q, white, model, _LIMITS, params)
         if remaining := _flaw(params, names):
-            raise NotIdentifiedError(
+            raise core.NotIdentifiedError(
                 f"No possible model fits this sample: {flaw}, and with probabilities "
                 f"kept in [0, 1], {remaining}.{hint}"
             )
         held = [names[k] for k in range(ALPHA0, 12) if params[k] in (0, 1)]
-        text = (
+        cautions += core.contradicted(
             f"Constrained minimum distance was used, because {flaw}. It leaves a "
             f"distance of {distance:.3g}, and on the boundary are: "
             f"{'; '.join(dict.fromkeys(held)) or 'none'}. Standard errors ignore the "
             "limits. An estimate on a boundary is not normal, so intervals are rough."
         )
-        cautions.append(Caution("contradicted model", text))
     elif flaw:
         if params is None or (spare and np.isin(params, _WIDE).any()):
             reason = flaw if params is None else "the distance has no minimum"
-            raise NotIdentifiedError(f"No real solution fits, since {reason}.{hint}")
-        text = (
+            raise core.NotIdentifiedError(
+                f"No real solution fits, since {reason}.{hint}"
+            )
+        cautions += core.contradicted(
             f"In the unconstrained solution, {flaw}. Sampling error does this when the "
             "truth is near a limit; so does a wrong model."
         )
-        cautions.append(Caution("contradicted model", text))
     assert params is not None
     if evidence.is_weak:
-        text = f"Weakly identified, so intervals may mislead: {evidence}"
-        cautions.append(Caution("weak identification", text))
+        cautions += core.weakly_identified(
+            f"Weakly identified, so intervals may mislead: {evidence}"
+        )
 
     slopes = np.zeros((12, 12))
     mixture(params, np.empty(12), slopes)
     left, sizes, right = np.linalg.svd(white @ slopes @ model.spread, False)
-    if sizes[-1] < ROUNDING * sizes[0]:
-        raise NotIdentifiedError(
+    if sizes[-1] < core.ROUNDING * sizes[0]:
+        raise core.NotIdentifiedError(
             "The best fit is not unique in this sample, so it has no standard errors. "
             f"The condition most in doubt: {evidence}"
         )

@@ -11,20 +11,8 @@ from typing import Literal, Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.checks.outcome_range import Range
-from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.linear import Regressions
-from mislib.core.options import Options
-from mislib.core.outcome_moments import NetOutcome
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data
+from mislib import core
+from mislib.core import Array, Caution, Data, Fit, Sample
 from mislib.methods.exogenous import fixed_rates
 from mislib.registry import method
 
@@ -91,41 +79,39 @@ def identify(assume: str, pooled: Array) -> Array:
 
 
 def _doubt_piles(sample: Sample) -> list[Caution]:
-    if not (piles := Range(sample).piles).all() or piles.sum() <= 1 / 3:
+    if not (piles := core.Range(sample).piles).all() or piles.sum() <= 1 / 3:
         return []
-    text = (
+    return core.contradicted(
         f"{piles.sum():.0%} of {sample.y.name!r} lies at its two limits. This method is "
         "apt to mistake those piles for the treated and the untreated."
     )
-    return [Caution("contradicted model", text)]
 
 
 def _fit_mixtures(assume: str, sample: Sample) -> Fit:
     fixed_rates.require_higher_moments(sample)
-    cautions = _doubt_piles(sample) + check_cell_sizes(sample, sample.reports)
+    cautions = _doubt_piles(sample) + core.check_cell_sizes(sample, sample.reports)
     if sample.controls:  # Refuse a report that they determine.
-        Regressions(sample, [sample.t]).basis([sample.t])
+        core.Regressions(sample, [sample.t]).basis([sample.t])
 
     def theta1(pooled: Array) -> Array:
         beta, alpha0, alpha1 = np.moveaxis(identify(assume, pooled), -1, 0)
         return beta / (1 - alpha0 - alpha1)
 
-    found = NetOutcome(sample, sample.everyone, 3).solve(theta1)
+    found = core.NetOutcome(sample, sample.everyone, 3).solve(theta1)
     moments = by_report(found.moments.value)
     fixed_rates.require_effect(float(_gap(moments[:, 1])))
     with np.errstate(all="ignore"):
         if not np.isfinite(identify(assume, found.moments.value)).all():
-            raise NotIdentifiedError(
+            raise core.NotIdentifiedError(
                 f"No two real means fit the moments of {sample.y.name!r} under "
                 f"assume={assume!r}. The effect may be too small, or the assumption may "
                 "fail."
             )
     if assume == "no_skew" and np.prod(cubic_roots(moments)[1] - moments[:, 1]) > 0:
-        text = (
+        cautions += core.weakly_identified(
             "The cubic's middle root is not between the two observed means, so another "
             "pair of its roots fits as well. The outer pair is reported."
         )
-        cautions.append(Caution("weak identification", text))
     rates = found.moments.through(partial(identify, assume))
     return fixed_rates.rate_fit(rates, found, {}, cautions)
 
@@ -137,8 +123,8 @@ def chen_hu_lewbel(
     y: str,
     t: str,
     assume: Literal["equal_moments", "no_skew"] = "equal_moments",
-    **shared: Unpack[Options],
-) -> Estimate:
+    **shared: Unpack[core.Options],
+) -> core.Estimate:
     r"""Estimate an exogenous, misreported treatment's effect with no instrument.
 
     The shape of the outcome's distribution does all the work, so the answer is only as
@@ -174,8 +160,8 @@ def chen_hu_lewbel(
     >>> mislib.chen_hu_lewbel(people, y="y", t="t").params.round(9).to_dict()
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    check_choice("assume", assume, list(_MEANS))
-    sample = resolve(data, {"y": y, "t": t}, shared)
+    core.check_choice("assume", assume, list(_MEANS))
+    sample = core.resolve(data, {"y": y, "t": t}, shared)
     title = f"Chen, Hu and Lewbel ({assume.replace('_', ' ')})"
     shape = "no skew" if assume == "no_skew" else "the same variance and third moment"
     assumptions = (
@@ -183,4 +169,4 @@ def chen_hu_lewbel(
         f"the outcome; the error has {shape} at both true treatments"
     )
     fit = partial(_fit_mixtures, assume)
-    return estimate(finish(sample, fit, title, assumptions, degree=3))
+    return core.finish(sample, fit, title, assumptions, degree=3).estimate()

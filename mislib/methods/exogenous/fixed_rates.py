@@ -9,15 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from mislib.core.cautions import Caution, Remark
-from mislib.core.checks.rates import not_probabilities
-from mislib.core.delta import Linearised
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.fit import Fit, Values
-from mislib.core.gmm import ChiSquared
-from mislib.core.outcome_moments import OutcomeMoments
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, Array
+from mislib import core
+from mislib.core import Array, Caution, Fit, Linearised, Sample
 
 NAMES = ("beta", "alpha0", "alpha1")
 ALTERNATIVES = (
@@ -62,7 +55,7 @@ def solve_rates(roots: Array) -> Array:
 def require_higher_moments(sample: Sample, advice: str = ALTERNATIVES) -> None:
     """Refuse a binary outcome, which the equations would mistake for the treatment."""
     if sample.y.has_two_values(sample.rows):
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"{sample.y.name!r} takes two values, so its mean fixes its variance and "
             "skewness. This method's assumptions about the error's higher moments then "
             f"hold only on a knife edge, at special values of the means. {advice}"
@@ -71,14 +64,14 @@ def require_higher_moments(sample: Sample, advice: str = ALTERNATIVES) -> None:
 
 def require_effect(theta1: float) -> None:
     """Refuse an effect of zero, given in standard deviations of the outcome."""
-    if abs(theta1) < ROUNDING:
-        raise NotIdentifiedError(NO_EFFECT)
+    if abs(theta1) < core.ROUNDING:
+        raise core.NotIdentifiedError(NO_EFFECT)
 
 
 def rates_from(roots: Linearised) -> Linearised:
     """Solve the quadratic, or say that it has no real solution."""
     if not (value := discriminant(roots.value)) > 0:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"No real error rates fit this sample: the discriminant is {value:.3g}, "
             "and must be positive. The effect may be too small to reveal the rates, or "
             f"an assumption may fail. {ALTERNATIVES}"
@@ -86,24 +79,25 @@ def rates_from(roots: Linearised) -> Linearised:
     return roots.through(solve_rates)
 
 
-def _doubt_rates(names: Sequence[str], values: Values, errors: Values) -> list[Caution]:
+def _doubt_rates(
+    names: Sequence[str], values: core.Values, errors: core.Values
+) -> list[Caution]:
     """Caution against impossible rates, and rates that the data barely determine."""
-    found = not_probabilities(values, names)
+    found = core.not_probabilities(values, names)
     # Beyond this, a 95% interval spans all the rates that are plausible at all.
     if vague := [name for name in names if errors[name] > 0.125]:
-        text = (
+        found += core.weakly_identified(
             f"The error rates are weakly identified ({vague[0]} has a standard error of "
             f"{errors[vague[0]]:.2g}), so normal intervals may mislead. {ALTERNATIVES}"
         )
-        found.append(Caution("weak identification", text))
     return found
 
 
 def rate_fit(
     params: Linearised,
-    moments: OutcomeMoments,
-    tests: Mapping[str, ChiSquared],
-    remarks: Sequence[Remark],
+    moments: core.OutcomeMoments,
+    tests: Mapping[str, core.ChiSquared],
+    remarks: Sequence[core.Remark],
     names: Sequence[str] = NAMES,
 ) -> Fit:
     """Return the fit of an effect and then error rates, in the outcome's own units."""

@@ -5,20 +5,8 @@ from typing import Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.gmm import gmm
-from mislib.core.linear import first_stage
-from mislib.core.moments import cell_means, cell_shares
-from mislib.core.options import Options
-from mislib.core.outcome_moments import NetOutcome
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names
+from mislib import core
+from mislib.core import Array, Data, Fit, Names, Sample
 from mislib.methods.exogenous import fixed_rates
 from mislib.registry import method
 
@@ -56,13 +44,13 @@ def _require_three_first_stages(sample: Sample) -> None:
     """Refuse an instrument that does not give three points to fit a parabola through."""
     treatment, cells = sample.t, sample.cells
     if len(cells) < 3:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"This method needs three or more values of {cells.name!r}, which has two. "
             "With two, mislib.mahajan assumes more and identifies the effect."
         )
-    reported = cell_means(sample, cells, lambda block: treatment.at(block)[None])
+    reported = core.cell_means(sample, cells, lambda block: treatment.at(block)[None])
     if np.sum(np.diff(np.sort(reported.value[:, 0])) > 1e-6) < 2:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"The mean of {treatment.name!r} must differ between at least three values "
             f"of {cells.name!r}."
         )
@@ -71,12 +59,12 @@ def _require_three_first_stages(sample: Sample) -> None:
 def _fit_lewbel(sample: Sample) -> Fit:
     _require_three_first_stages(sample)
     cells = sample.cells
-    small = check_cell_sizes(sample, cells, weighting=len(cells) > 3)
-    stage = first_stage(sample)
-    start = partial(coefficients, weights=cell_shares(sample, cells))
-    net = NetOutcome(sample, cells, 1, within_cells=True)
+    small = core.check_cell_sizes(sample, cells, weighting=len(cells) > 3)
+    stage = core.first_stage(sample)
+    start = partial(coefficients, weights=core.cell_shares(sample, cells))
+    net = core.NetOutcome(sample, cells, 1, within_cells=True)
     found = net.solve(lambda moments: start(moments)[..., 0])
-    params, tests = gmm(sample, found.moments, conditions, start)
+    params, tests = core.efficient_gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(params.value[0])
     rates = fixed_rates.rates_from(params.through(sum_and_product))
     return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
@@ -86,13 +74,8 @@ def _fit_lewbel(sample: Sample) -> Fit:
     "Exogenous treatment; rates and effect fixed across z", row=5, z_values=(3, np.inf)
 )
 def lewbel(
-    data: Data,
-    *,
-    y: str,
-    t: str,
-    z: Names,
-    **shared: Unpack[Options],
-) -> Estimate:
+    data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
+) -> core.Estimate:
     r"""Estimate an exogenous, misreported treatment's effect, letting z shift y directly.
 
     This solves equation 4 of DiTraglia and García-Jimeno (2015) across the values of `z`.
@@ -123,9 +106,9 @@ def lewbel(
     >>> mislib.lewbel(people, y="y", t="t", z="z").params.round(9).to_dict()
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     assumptions = (
         "the true treatment is exogenous given z; its effect is the same at every z; "
         "fixed, non-differential error rates"
     )
-    return estimate(finish(sample, _fit_lewbel, "Lewbel", assumptions, degree=1))
+    return core.finish(sample, _fit_lewbel, "Lewbel", assumptions, degree=1).estimate()

@@ -10,19 +10,8 @@ from typing import Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.gmm import gmm
-from mislib.core.linear import Regressions, first_stage
-from mislib.core.moments import Features, cell_shares
-from mislib.core.options import Options
-from mislib.core.outcome_moments import NetOutcome
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Data, Names
+from mislib import core
+from mislib.core import Array, Block, Data, Fit, Names, Sample
 from mislib.methods.exogenous import fixed_rates
 from mislib.methods.exogenous.fixed_rates import line
 from mislib.registry import method
@@ -56,9 +45,9 @@ def sum_and_product(params: Array) -> Array:
     return np.stack([theta1, (slope - kappa1) / theta1, -rho / theta1], axis=-1)
 
 
-def _multipliers(sample: Sample) -> tuple[Features, Array]:
+def _multipliers(sample: Sample) -> tuple[core.Features, Array]:
     """Return a constant and orthonormal instruments. Equal weights then give 2SLS."""
-    model = Regressions(replace(sample, controls=[]), sample.instruments)
+    model = core.Regressions(replace(sample, controls=[]), sample.instruments)
     basis = model.basis(sample.instruments)
 
     def multipliers(block: Block) -> Array:
@@ -75,13 +64,13 @@ def fit_lines(sample: Sample) -> Fit:
         multipliers, weights = _multipliers(sample)
     else:
         cells = sample.cells
-        small = check_cell_sizes(sample, cells, weighting=len(cells) > 2)
-        multipliers, weights = None, cell_shares(sample, cells)
-    stage = first_stage(sample)
-    net = NetOutcome(sample, cells, 1, multipliers=multipliers)
+        small = core.check_cell_sizes(sample, cells, weighting=len(cells) > 2)
+        multipliers, weights = None, core.cell_shares(sample, cells)
+    stage = core.first_stage(sample)
+    net = core.NetOutcome(sample, cells, 1, multipliers=multipliers)
     found = net.solve(partial(fixed_rates.wald, weights=weights))
     start = partial(lines, weights=weights)
-    params, tests = gmm(sample, found.moments, conditions, start)
+    params, tests = core.efficient_gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(params.value[1])
     rates = fixed_rates.rates_from(params.through(sum_and_product))
     return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
@@ -89,13 +78,8 @@ def fit_lines(sample: Sample) -> Fit:
 
 @method("Exogenous treatment; rates fixed across z", row=3)
 def mahajan(
-    data: Data,
-    *,
-    y: str,
-    t: str,
-    z: Names,
-    **shared: Unpack[Options],
-) -> Estimate:
+    data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
+) -> core.Estimate:
     r"""Estimate an exogenous, misreported treatment's effect with a discrete instrument.
 
     This is Theorem B.1 in DiTraglia and García-Jimeno (2017). Two instrument values give
@@ -127,19 +111,14 @@ def mahajan(
     >>> mislib.mahajan(people, y="y", t="t", z="z").params.round(9).to_dict()
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
-    return estimate(finish(sample, fit_lines, "Mahajan", _ASSUMPTIONS, degree=1))
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
+    return core.finish(sample, fit_lines, "Mahajan", _ASSUMPTIONS, degree=1).estimate()
 
 
 @method("Exogenous treatment; rates fixed across z", row=4)
 def frazis_loewenstein(
-    data: Data,
-    *,
-    y: str,
-    t: str,
-    z: Names,
-    **shared: Unpack[Options],
-) -> Estimate:
+    data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
+) -> core.Estimate:
     r"""Estimate an exogenous, misreported treatment's effect by GMM, with any instrument.
 
     The residuals are those of `mahajan`, but the instruments may be continuous:
@@ -168,6 +147,6 @@ def frazis_loewenstein(
     >>> fit.params.round(9).to_dict()
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared, linear_z=True)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared, linear_z=True)
     title = "Frazis and Loewenstein"
-    return estimate(finish(sample, fit_lines, title, _ASSUMPTIONS, degree=1))
+    return core.finish(sample, fit_lines, title, _ASSUMPTIONS, degree=1).estimate()

@@ -3,50 +3,30 @@
 from functools import partial
 from typing import Unpack
 
-from mislib.core.build import estimate
-from mislib.core.columns.variables import Variable
-from mislib.core.finish import finish
-from mislib.core.fit import Fit, control_names
-from mislib.core.linear import TwoStage
-from mislib.core.options import LinearOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Data, Names
+from mislib import core
+from mislib.core import Data, Fit, Names, Sample
 from mislib.registry import method
 
 
 def fit_iv(
-    sample: Sample, treatment: Variable | None = None, *, slope_only: bool
+    sample: Sample, treatment: core.Variable | None = None, *, slope_only: bool
 ) -> Fit:
     """Fit 2SLS on the report or another `treatment`, or least squares if there is no z."""
-    fit = TwoStage(sample, treatment or sample.t)
+    fit = core.TwoStage(sample, treatment or sample.t)
     model, coefficients = fit.model, [fit.slope, fit.intercept, *fit.psi]
     names = ["beta", "intercept"]
-    names += control_names(model.controls, names)
+    names += core.control_names(model.controls, names)
     if sample.effects:
         del names[1], coefficients[1]
     if slope_only:
         names, coefficients = names[:1], coefficients[:1]
-    stages = {fit.contrast.name: fit.stage} if sample.instruments else {}
-    return Fit(
-        names,
-        model.linearise([*coefficients, *stages.values()]),
-        instrumented=list(stages),
-        instruments=len(fit.basis),
-        contrast=fit.contrast,
-        remarks=model.remarks,
-    )
+    return Fit(names, model.linearise([*coefficients, *fit.take_up]), fit.stages)
 
 
 @method("Exogenous treatment; no misreporting", row=1)
 def ols(
-    data: Data,
-    *,
-    y: str,
-    t: str,
-    **shared: Unpack[LinearOptions],
-) -> Estimate:
+    data: Data, *, y: str, t: str, **shared: Unpack[core.LinearOptions]
+) -> core.Estimate:
     r"""Regress the outcome on the reported treatment.
 
     Misreporting pulls this slope towards zero, and selection moves it either way. With an
@@ -74,21 +54,16 @@ def ols(
     >>> print(mislib.ols(data, y="nettfa", t="p401k").params["beta"].round(2))
     26.81
     """
-    sample = resolve(data, {"y": y, "t": t}, shared, linear_controls=True)
+    sample = core.resolve(data, {"y": y, "t": t}, shared, linear_controls=True)
     fit = partial(fit_iv, slope_only=bool(sample.by))
     assumptions = "the treatment is exogenous and correctly reported"
-    return estimate(finish(sample, fit, "Least squares", assumptions))
+    return core.finish(sample, fit, "Least squares", assumptions).estimate()
 
 
 @method("Valid instrument; no misreporting", row=2, target="compliers")
 def iv(
-    data: Data,
-    *,
-    y: str,
-    t: str,
-    z: Names,
-    **shared: Unpack[LinearOptions],
-) -> Estimate:
+    data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.LinearOptions]
+) -> core.Estimate:
     r"""Instrument the reported treatment, by two-stage least squares.
 
     By Lemma 2.2 of DiTraglia and García-Jimeno (2017), with fixed rates this estimates
@@ -117,7 +92,7 @@ def iv(
     26.77
     """
     roles = {"y": y, "t": t, "z": z}
-    sample = resolve(data, roles, shared, linear_z=True, linear_controls=True)
+    sample = core.resolve(data, roles, shared, linear_z=True, linear_controls=True)
     fit = partial(fit_iv, slope_only=bool(sample.by))
     assumptions = "a valid instrument, and a correctly reported treatment"
-    return estimate(finish(sample, fit, "Two-stage least squares", assumptions))
+    return core.finish(sample, fit, "Two-stage least squares", assumptions).estimate()

@@ -10,18 +10,8 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from mislib.core.build import bounds
-from mislib.core.cautions import Caution
-from mislib.core.checks.leverage import degrees_of_freedom
-from mislib.core.covariance import noted_covariance
-from mislib.core.delta import stack
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import average, fieller, tail_quantile
-from mislib.core.options import Options
-from mislib.core.resolve import resolve
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, Array, Data, Names, Piece
+from mislib import core
+from mislib.core import Array, Caution, Data, Fit, Names, Piece, Sample
 from mislib.methods.higher_moments.estimator import fit_thetas
 from mislib.methods.higher_moments.iv_bounds import IVBounds, largest_rates
 from mislib.registry import method
@@ -56,7 +46,7 @@ class _Limits(NamedTuple):
         the ceilings and the floors. It is split among all the arms that could set them.
         """
         counts = np.array([2, self.arms * (self.arms - 1), 2, 2 * self.arms])
-        critical = tail_quantile(np.log(size / 4 / counts), self.df)
+        critical = core.tail_quantile(np.log(size / 4 / counts), self.df)
         sign = np.sign(self.value[0])
         signs = np.array([sign, sign, 1, 1, 1, 1])
         value, cov = signs * self.value, np.outer(signs, signs) * self.cov
@@ -65,8 +55,8 @@ class _Limits(NamedTuple):
         if near > 0:
             near = max(value[1] - half[1], 0)
             for j in (2, 3):
-                far = min(far, fieller(value, cov, j, 0, critical[2])[1])
-                near = max(near, fieller(value, cov, j + 2, 0, critical[3])[0])
+                far = min(far, core.fieller(value, cov, j, 0, critical[2])[1])
+                near = max(near, core.fieller(value, cov, j + 2, 0, critical[3])[0])
         return np.array([near, far])[:: int(sign)] * sign * self.scale
 
 
@@ -75,7 +65,7 @@ def _confidence(
 ) -> list[Piece]:
     """Average the groups' intervals, each widened to hold its estimated ends."""
     reach = [group.reach((1 - level) / len(groups)) for group in groups]
-    return [average(np.sort(np.hstack([reach, ends]))[:, [0, -1]], shares)]
+    return [core.average(np.sort(np.hstack([reach, ends]))[:, [0, -1]], shares)]
 
 
 def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[Caution]]:
@@ -83,13 +73,12 @@ def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[Cautio
     most0, most1 = largest_rates(value[2:], None)
     found = 1 - value[1] / value[0] ** 2
     gap, cautions = np.clip(found, -most0, most1), []
-    if abs(gap - found) > ROUNDING:
-        text = (
+    if abs(gap - found) > core.ROUNDING:
+        cautions += core.contradicted(
             f"alpha1 - alpha0 is estimated at {found:.3g}, which the first stage rules "
             f"out, so the ends use {gap + 0:.3g}. Sampling error does this when the "
             "effect or a rate is small; so does a wrong model. Rely on conf_int()."
         )
-        cautions.append(Caution("contradicted model", text))
     alpha0, theta1 = min(most0, most1 - gap), value[0] * scale
     signal = 1 - gap - 2 * alpha0
     lower, upper = sorted([signal * theta1, (1 - abs(gap)) * theta1])
@@ -107,18 +96,19 @@ def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[Cautio
 
 def _fit_limits(sample: Sample) -> Fit:
     theta, found, stage, _, small = fit_thetas(sample, 2)
-    joint = stack(theta.take([0, 1]), found.moments.through(lambda m: m[..., 0, 1]))
-    ends, df = joint.through(limits), degrees_of_freedom(sample)
-    cov, notes = noted_covariance(sample, ends)
+    joint = core.stack(
+        theta.take([0, 1]), found.moments.through(lambda m: m[..., 0, 1])
+    )
+    ends, df = joint.through(limits), core.degrees_of_freedom(sample)
+    cov, notes = core.noted_covariance(sample, ends)
     own = _Limits(ends.value, cov, found.scale, len(sample.cells), df)
     row, cautions = _describe(joint.value, found.scale)
-    if np.subtract(*own.reach(1 - sample.level)) > ROUNDING * found.scale:
-        text = (
+    if np.subtract(*own.reach(1 - sample.level)) > core.ROUNDING * found.scale:
+        cautions += core.contradicted(
             "No effect fits both the variances and the first stage. That is evidence "
             "against the model, and so against this interval. mislib.sharp_set "
             "assumes less."
         )
-        cautions.append(Caution("contradicted model", text))
     remarks = [*small, *found.remarks, *notes, *cautions]
     theta1 = theta.through(lambda v: found.scale * v[..., :1])
     fit = Fit(["theta1"], theta1, remarks=remarks, details=(own, row))
@@ -127,7 +117,7 @@ def _fit_limits(sample: Sample) -> Fit:
 
 @method("z moves neither the mean nor the variance of the error", row=None)
 def equal_variance_bounds(
-    data: Data, *, y: str, t: str, z: Names, **shared: Unpack[Options]
+    data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
 ) -> IVBounds:
     r"""Bound the effect when the instrument leaves the error's variance unchanged.
 
@@ -172,14 +162,14 @@ def equal_variance_bounds(
     >>> round(found.lower, 2), round(found.upper, 2)
     (0.7, 1.29)
     """
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     assumptions = (
         "a constant effect; fixed, non-differential error rates; the instrument "
         "does not change the error's mean and variance"
     )
     title = "Bounds under equal variances"
-    found = finish(sample, _fit_limits, title, assumptions, degree=2)
+    found = core.finish(sample, _fit_limits, title, assumptions, degree=2)
     groups, rows = zip(*found.details, strict=True)
     ends = [(row["lower"], row["upper"]) for row in rows]
     interval = partial(_confidence, groups, ends, found.shares)
-    return bounds(found, IVBounds, interval, rows=rows)
+    return found.bounds(IVBounds, interval, rows=rows)

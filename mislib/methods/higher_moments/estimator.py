@@ -7,22 +7,8 @@ from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.delta import Linearised
-from mislib.core.errors import DataError, check_choice
-from mislib.core.finish import finish
-from mislib.core.fit import Fit, Values
-from mislib.core.gmm import ChiSquared, gmm, wald_test
-from mislib.core.linear import TakeUp, first_stage
-from mislib.core.moments import cell_shares
-from mislib.core.options import Options
-from mislib.core.outcome_moments import NetOutcome, OutcomeMoments
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names
+from mislib import core
+from mislib.core import Array, Caution, Data, Fit, Linearised, Names, Sample
 from mislib.methods.exogenous import fixed_rates
 from mislib.methods.exogenous.fixed_rates import line
 from mislib.registry import method
@@ -90,9 +76,9 @@ class Thetas(NamedTuple):
     """The thetas and then the kappas, with what was found on the way to them."""
 
     estimate: Linearised
-    found: OutcomeMoments
-    stage: TakeUp
-    tests: dict[str, ChiSquared]
+    found: core.OutcomeMoments
+    stage: tuple[Linearised, core.Stages]
+    tests: dict[str, core.ChiSquared]
     cautions: list[Caution]
 
 
@@ -100,12 +86,12 @@ def fit_thetas(sample: Sample, order: int) -> Thetas:
     """Solve equation 16 for the moments up to `order`."""
     fixed_rates.require_higher_moments(sample)
     cells = sample.cells
-    small = check_cell_sizes(sample, cells, weighting=len(cells) > 2)
-    stage, shares = first_stage(sample), cell_shares(sample, cells)
+    small = core.check_cell_sizes(sample, cells, weighting=len(cells) > 2)
+    stage, shares = core.first_stage(sample), core.cell_shares(sample, cells)
     wald = partial(fixed_rates.wald, weights=shares)
-    found = NetOutcome(sample, cells, order).solve(wald)
+    found = core.NetOutcome(sample, cells, order).solve(wald)
     start = partial(reduced_form, weights=shares)
-    theta, tests = gmm(sample, found.moments, conditions, start)
+    theta, tests = core.efficient_gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(theta.value[0])
     return Thetas(theta, found, stage, tests, small)
 
@@ -123,16 +109,16 @@ def _fit_second_order(restriction: Restriction | None, sample: Sample) -> Fit:
     # Not the ratio theta2 / theta1**2: this form keeps its size as beta nears zero.
     gap = theta.through(lambda v: v[..., 1:2] - v[..., :1] ** 2)
     null = "equal error rates, as with no misclassification"
-    tests["no_misclassification"] = wald_test(sample, gap, null)
+    tests["no_misclassification"] = core.wald_test(sample, gap, null)
     names = _SECOND_ORDER_NAMES[restriction]
     fit = fixed_rates.rate_fit(params, found, tests, small, names).with_stage(stage)
     return fit if restriction else replace(fit, doubts=_doubt_difference)
 
 
-def _doubt_difference(values: Values, errors: Values) -> list[Caution]:
+def _doubt_difference(values: core.Values, errors: core.Values) -> list[Caution]:
     text = "Two probabilities cannot differ by more than 1: doubt the model."
     is_possible = abs(values["alpha1_minus_alpha0"]) <= 1
-    return [] if is_possible else [Caution("contradicted model", text)]
+    return [] if is_possible else core.contradicted(text)
 
 
 @method(KEY_ASSUMPTION, row=10, target="compliers")
@@ -144,8 +130,8 @@ def higher_moments(
     z: Names,
     order: Literal[2, 3] | None = None,
     restriction: Restriction | None = None,
-    **shared: Unpack[Options],
-) -> Estimate:
+    **shared: Unpack[core.Options],
+) -> core.Estimate:
     r"""Estimate an endogenous, misreported treatment's effect from higher moments.
 
     This is Theorem 2.3 of DiTraglia and García-Jimeno (2017). The instrument must leave
@@ -189,12 +175,14 @@ def higher_moments(
     >>> mislib.higher_moments(people, y="y", t="t", z="z").params.round(9).to_dict()
     {'beta': 2.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
-    check_choice("restriction", restriction, list(_SECOND_ORDER_NAMES))
-    check_choice("order", order, [None, 2, 3])
+    core.check_choice("restriction", restriction, list(_SECOND_ORDER_NAMES))
+    core.check_choice("order", order, [None, 2, 3])
     if restriction is not None and order == 3:
-        raise DataError("A restriction takes the third moment's place: use order=2.")
+        raise core.DataError(
+            "A restriction takes the third moment's place: use order=2."
+        )
     degree = order or (3 if restriction is None else 2)
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     fit: Callable[[Sample], Fit] = fit_third_order
     moments = "first three moments, and the report says nothing about its variance"
     if degree == 2:
@@ -206,4 +194,4 @@ def higher_moments(
     if restriction is not None:
         assumptions += f"; {restriction.replace('_', ' ')}"
     title = f"Higher moments (order {degree})"
-    return estimate(finish(sample, fit, title, assumptions, degree=degree))
+    return core.finish(sample, fit, title, assumptions, degree=degree).estimate()

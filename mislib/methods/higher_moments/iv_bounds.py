@@ -12,21 +12,8 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
-from mislib.core.build import bounds
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.covariance import covariance
-from mislib.core.delta import stack
-from mislib.core.errors import check_choice
-from mislib.core.finish import Finished, Numbers, finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import critical_value, tail_quantile, tie_threshold
-from mislib.core.linear import TwoStage
-from mislib.core.moments import cell_means, totals_for_ratios
-from mislib.core.options import AbsorbOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Bounds
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Data, Names, Piece
+from mislib import core
+from mislib.core import Array, Block, Data, Fit, Names, Piece, Sample
 from mislib.registry import method
 
 # The rates that each restriction leaves free. Rates in one tuple are equal.
@@ -55,7 +42,7 @@ def largest_rates(p: Array, restriction: str | None) -> Array:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class IVBounds(Bounds):
+class IVBounds(core.Bounds):
     """`Bounds` that also say where their ends come from.
 
     Attributes
@@ -78,7 +65,7 @@ class IVBounds(Bounds):
 class Ends(NamedTuple):
     """One group's regression, its limits on the rates, and what noise leaves in doubt."""
 
-    iv: TwoStage
+    iv: core.TwoStage
     rates: Array
     # Whether theta1 may be positive, and whether it may be negative.
     signs: tuple[bool, bool]
@@ -87,19 +74,21 @@ class Ends(NamedTuple):
 
 def _fit_ends(restriction: str | None, sample: Sample) -> Fit:
     treatment, cells = sample.t, sample.cells
-    small = check_cell_sizes(sample, cells, extreme=True)
-    iv = TwoStage(sample, treatment)
-    slopes = iv.model.linearise([iv.slope, iv.stage])
-    reported = cell_means(sample, cells, lambda block: treatment.at(block)[None])
-    theta1, p, noise = iv.slope.value, reported.value[:, 0], tie_threshold(sample.nobs)
-    margin = noise * np.sqrt(max(covariance(sample, slopes, False)[0, 0], 0))
+    small = core.check_cell_sizes(sample, cells, extreme=True)
+    iv = core.TwoStage(sample, treatment)
+    slopes = iv.model.linearise([iv.slope, *iv.take_up])
+    reported = core.cell_means(sample, cells, lambda block: treatment.at(block)[None])
+    theta1 = iv.slope.value
+    p = reported.value[:, 0]
+    noise = core.tie_threshold(sample.nobs)
+    margin = noise * np.sqrt(max(core.covariance(sample, slopes, False)[0, 0], 0))
     signs = theta1 > -margin, theta1 < margin
 
     def one_and_report(block: Block) -> Array:
         return np.array([np.ones_like(t := treatment.at(block)), t])
 
-    totals = totals_for_ratios(sample, cells, one_and_report)
-    cov = covariance(sample, totals.through(lambda v: v[..., 1] / v[..., 0]))
+    totals = core.totals_for_ratios(sample, cells, one_and_report)
+    cov = core.covariance(sample, totals.through(lambda v: v[..., 1] / v[..., 0]))
     rivals = _rivals(p, noise**2 * cov, restriction)
 
     def ends(value: Array) -> Array:
@@ -109,15 +98,9 @@ def _fit_ends(restriction: str | None, sample: Sample) -> Fit:
         wide = [outer, outer] if all(signs) else both
         return np.stack([outer, inner, *both, *wide, stage], axis=-1)
 
-    return Fit(
-        _NAMES,
-        stack(slopes, reported).through(ends),
-        instrumented=[treatment.name],
-        instruments=len(iv.basis),
-        contrast=iv.contrast,
-        remarks=[*small, *iv.model.remarks],
-        details=Ends(iv, largest_rates(p, restriction), signs, rivals),
-    )
+    joint = core.stack(slopes, reported).through(ends)
+    details = Ends(iv, largest_rates(p, restriction), signs, rivals)
+    return Fit(_NAMES, joint, iv.stages, remarks=small, details=details)
 
 
 def _rivals(p: Array, noise: Array, restriction: str | None) -> int:
@@ -136,7 +119,7 @@ def _rivals(p: Array, noise: Array, restriction: str | None) -> int:
 
 
 def _confidence(
-    ends: Numbers, df: float, log_rivals: Array, groups: int, level: float
+    ends: core.Numbers, log_rivals: Array, groups: int, level: float
 ) -> list[Piece]:
     """Return an interval that covers the whole identified set.
 
@@ -144,10 +127,10 @@ def _confidence(
     cells nearly tie. Bonferroni's correction over the rival choices allows for that.
     """
     value, error = ends.values, ends.errors
-    below, above = tail_quantile(np.log((1 - level) / 2) - log_rivals, df)
+    below, above = core.tail_quantile(np.log((1 - level) / 2) - log_rivals, ends.df)
     if groups == 1:
         # Either end may be the lower one, since the sign of theta1 is estimated.
-        half = critical_value(level, df) * error["theta1"]
+        half = core.critical_value(level, ends.df) * error["theta1"]
         lower = min(value["theta1"] - half, value["inner"] - below * error["inner"])
         upper = max(value["theta1"] + half, value["inner"] + above * error["inner"])
     else:
@@ -157,13 +140,11 @@ def _confidence(
     return [(float(lower), float(upper))]
 
 
-def set_interval(found: Finished) -> Callable[[float], list[Piece]]:
+def set_interval(found: core.Finished) -> Callable[[float], list[Piece]]:
     """Return the interval of `finish_bounds`, as a function of the level."""
     log_rivals = np.log([one.rivals for one in found.details])
     each_side = log_rivals @ [one.signs for one in found.details]
-    return partial(
-        _confidence, found.numbers, found.report.df, each_side, len(log_rivals)
-    )
+    return partial(_confidence, found.numbers, each_side, len(log_rivals))
 
 
 def describe_group(
@@ -183,7 +164,7 @@ def describe_group(
 
 def finish_bounds(
     sample: Sample, restriction: str | None, title: str, further: str = ""
-) -> Finished:
+) -> core.Finished:
     """Estimate theta1 and the two ends. `further` is any assumption beyond the usual."""
     controls = " or the controls" if sample.controls or sample.effects else ""
     assumptions = (
@@ -192,7 +173,7 @@ def finish_bounds(
     )
     if further:
         assumptions += f"; {further}"
-    return finish(sample, partial(_fit_ends, restriction), title, assumptions)
+    return core.finish(sample, partial(_fit_ends, restriction), title, assumptions)
 
 
 @method("Valid instrument; rates fixed across z", row=8, target="compliers")
@@ -203,7 +184,7 @@ def iv_bounds(
     t: str,
     z: Names,
     restriction: str | None = None,
-    **shared: Unpack[AbsorbOptions],
+    **shared: Unpack[core.AbsorbOptions],
 ) -> IVBounds:
     r"""Bound the effect when reporting errors may depend on the outcome.
 
@@ -250,8 +231,8 @@ def iv_bounds(
     >>> round(bounds.lower, 1), round(bounds.upper, 1)
     (18.9, 26.8)
     """
-    check_choice("restriction", restriction, list(_FREE_RATES))
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared, linear_controls=True)
+    core.check_choice("restriction", restriction, list(_FREE_RATES))
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared, linear_controls=True)
     known = "alpha0 = alpha1" if restriction == "symmetric" else restriction or ""
     title = "Bounds from the first stage"
     found = finish_bounds(sample, restriction, title, known.replace("_", " "))
@@ -259,4 +240,4 @@ def iv_bounds(
         describe_group(one.iv.slope.value, one.rates, 1 - one.rates.sum())
         for one in found.details
     ]
-    return bounds(found, IVBounds, set_interval(found), rows=rows)
+    return found.bounds(IVBounds, set_interval(found), rows=rows)

@@ -1,36 +1,21 @@
 """The sharp set under non-differential error (DiTraglia and García-Jimeno 2017)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mislib.core.build import bounds
-from mislib.core.errors import DataError, check_choice, plain
-from mislib.core.finish import Finished, Group
-from mislib.core.options import Options
-from mislib.core.resolve import resolve
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names
-from mislib.methods.higher_moments.iv_bounds import (
-    IVBounds,
-    describe_group,
-    finish_bounds,
-    set_interval,
-)
+from mislib import core, plots
+from mislib.core import Array, Data, Names, Sample
+from mislib.methods.higher_moments import iv_bounds
 from mislib.methods.higher_moments.rate_region import Region, distribution
 from mislib.registry import method
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SharpSet(IVBounds):
+class SharpSet(iv_bounds.IVBounds):
     """`Bounds` on the effect, with the region of error rates that gives them.
 
     Attributes
@@ -62,27 +47,25 @@ class SharpSet(IVBounds):
         """
         regions = list(self._regions.values())
         if group is not None:
-            check_choice("group", str(plain(group)), list(self._regions))
-            regions = [self._regions[str(plain(group))]]
+            core.check_choice("group", str(core.plain(group)), list(self._regions))
+            regions = [self._regions[str(core.plain(group))]]
         try:
             rates = np.array(np.broadcast_arrays(alpha0, alpha1), dtype=float)
         except (TypeError, ValueError) as error:
-            raise DataError(
+            raise core.DataError(
                 f"alpha0 and alpha1 must be numbers, in shapes that match: {error}"
             ) from None
         if np.isnan(rates).any():
-            raise DataError("alpha0 and alpha1 must not have missing values.")
+            raise core.DataError("alpha0 and alpha1 must not have missing values.")
         answers = [region.allows(*rates.reshape(2, -1)) for region in regions]
         inside = np.all(answers, axis=0).reshape(rates.shape[1:])
         return inside if inside.ndim else bool(inside)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the region of error rates, or each group's.
 
         A single region is drawn inside the rectangle that the first stage allows.
         """
-        from mislib import plots
-
         ax = plots.axes(ax)
         by = self.details.index.name
         for label, region in self._regions.items():
@@ -104,7 +87,7 @@ class SharpSet(IVBounds):
         return ax
 
 
-def _region(group: Group) -> Region:
+def _region(group: core.Group) -> Region:
     """Split the outcome by instrument and report, and sort it once in each cell."""
     sample, ends = group.sample, group.fit.details
     y = sample.values(ends.iv.net_outcome())
@@ -120,17 +103,19 @@ def _region(group: Group) -> Region:
     return Region(cells, ends.rates, float(np.average(np.abs(y), weights=weights)))
 
 
-def finish_sharp_set(sample: Sample) -> tuple[SharpSet, Finished]:
+def finish_sharp_set(sample: Sample) -> tuple[SharpSet, core.Finished]:
     """Return the set, and the estimates of theta1 and of the wider bounds."""
     title = "Sharp set under non-differential error"
-    found = finish_bounds(sample, None, title, "non-differential error")
+    found = iv_bounds.finish_bounds(sample, None, title, "non-differential error")
     regions = {label: _region(group) for label, group in found.groups.items()}
     rows = [
-        describe_group(one.iv.slope.value, (r.max_alpha0, r.max_alpha1), r.min_signal())
+        iv_bounds.describe_group(
+            one.iv.slope.value, (r.max_alpha0, r.max_alpha1), r.min_signal()
+        )
         for one, r in zip(found.details, regions.values(), strict=True)
     ]
-    interval = set_interval(found)
-    return bounds(found, SharpSet, interval, rows=rows, _regions=regions), found
+    interval = iv_bounds.set_interval(found)
+    return found.bounds(SharpSet, interval, rows=rows, _regions=regions), found
 
 
 def with_interval_note(found: SharpSet) -> SharpSet:
@@ -145,12 +130,7 @@ def with_interval_note(found: SharpSet) -> SharpSet:
 
 @method("Valid instrument; fixed, non-differential rates", row=9, target="compliers")
 def sharp_set(
-    data: Data,
-    *,
-    y: str,
-    t: str,
-    z: Names,
-    **shared: Unpack[Options],
+    data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
 ) -> SharpSet:
     r"""Bound the effect and the error rates when misreporting is non-differential.
 
@@ -196,5 +176,5 @@ def sharp_set(
     >>> found.allows(0, 0.1), found.allows(0.01, 0.1)
     (True, False)
     """
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     return with_interval_note(finish_sharp_set(sample)[0])

@@ -2,20 +2,15 @@
 
 from typing import Unpack
 
-from mislib.core.build import estimate
-from mislib.core.columns.variables import Variable
-from mislib.core.finish import Finished, finish
-from mislib.core.options import LinearOptions
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Data, Names
+from mislib import core
+from mislib.core import Data, Names, Sample
 from mislib.methods.exogenous.naive import fit_iv
 from mislib.methods.mr_late.proxies import doubt_missing, read_proxies, resolve_proxies
 from mislib.registry import method
 
 
-def _instrument_ta(sample: Sample, handling: str, assumed: str) -> Finished:
-    return finish(
+def _instrument_ta(sample: Sample, handling: str, assumed: str) -> core.Finished:
+    return core.finish(
         sample,
         lambda part: fit_iv(part, part.binary("ta"), slope_only=bool(sample.by)),
         f"Two-stage least squares, unclear answers {handling}",
@@ -35,8 +30,8 @@ def iv_drop(
     ta: str,
     tb: str,
     z: Names,
-    **shared: Unpack[LinearOptions],
-) -> Estimate:
+    **shared: Unpack[core.LinearOptions],
+) -> core.Estimate:
     r"""Run `iv` on the people whose answer is clear.
 
     This is equation 2 of Tommasi and Zhang (2022). It is consistent when answers are
@@ -67,9 +62,9 @@ def iv_drop(
     """
     sample = resolve_proxies(data, y, ta, tb, z, shared)
     yes, no = read_proxies(sample)
-    unclear = Variable("unclear", lambda block: yes.at(block) == no.at(block))
+    unclear = core.Variable("unclear", lambda block: yes.at(block) == no.at(block))
     sample = sample.without(unclear, "an unclear answer")
-    return estimate(_instrument_ta(sample, "dropped", "answers are unclear at random"))
+    return _instrument_ta(sample, "dropped", "answers are unclear at random").estimate()
 
 
 @method(
@@ -84,8 +79,8 @@ def iv_replace(
     ta: str,
     tb: str,
     z: Names,
-    **shared: Unpack[LinearOptions],
-) -> Estimate:
+    **shared: Unpack[core.LinearOptions],
+) -> core.Estimate:
     r"""Run `iv`, counting people whose answer is unclear as untreated.
 
     This is equation 3 of Tommasi and Zhang (2022). It overstates the effect whenever a
@@ -118,4 +113,4 @@ def iv_replace(
     read_proxies(sample)
     assumed = "everyone with an unclear answer is untreated"
     found = _instrument_ta(sample, "set to untreated", assumed)
-    return estimate(found.adding(*doubt_missing(sample)))
+    return found.adding(*doubt_missing(sample)).estimate()

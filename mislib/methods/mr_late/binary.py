@@ -7,18 +7,8 @@ from typing import Literal, Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.cautions import Caution
-from mislib.core.columns.variables import Factor, Variable
-from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.linear import Coefficient, Regressions
-from mislib.core.moments import cell_means
-from mislib.core.options import LinearOptions
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names
+from mislib import core
+from mislib.core import Array, Caution, Data, Fit, Names, Sample
 from mislib.methods.mr_late.proxies import doubt_missing, read_proxies, resolve_proxies
 from mislib.registry import method
 
@@ -30,30 +20,35 @@ def effect(levels: Array) -> Array:
     return levels[..., 0] - levels[..., 1]
 
 
-def masked(outcome: Variable, proxy: Variable, centre: float) -> Variable:
+def masked(
+    outcome: core.Variable, proxy: core.Variable, centre: float
+) -> core.Variable:
     """Return Y times a proxy, with Y centred so that a large origin costs no digits."""
 
     def at(block: slice | Array) -> Array:
         return (np.asarray(outcome.at(block), float) - centre) * proxy.at(block)
 
-    return Variable(f"{outcome.name} * {proxy.name}", at)
+    return core.Variable(f"{outcome.name} * {proxy.name}", at)
 
 
 def _steps(sample: Sample) -> list[Pair]:
     """Pair neighbouring instrument values, in order of the propensity to be treated."""
     (yes, no), cells = read_proxies(sample), sample.cells
-    balance = cell_means(sample, cells, lambda b: (yes.at(b) - no.at(b))[None])
+    balance = core.cell_means(sample, cells, lambda b: (yes.at(b) - no.at(b))[None])
     order = np.argsort(balance.value[:, 0], kind="stable")
     return list(neighbours(map(cells.label, order)))
 
 
 def _contrast(
-    model: Regressions, cells: Factor, dummies: Sequence[Variable], step: Pair
+    model: core.Regressions,
+    cells: core.Factor,
+    dummies: Sequence[core.Variable],
+    step: Pair,
 ) -> Array:
     """Return the form h for which Cov(h, v) is v's controlled change over a step."""
     labels = [cells.label(code) for code in range(len(cells))]
     if absent := [label for label in step if label not in labels]:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"No row has {cells.name!r} equal to {absent[0]}, so the pairwise effects "
             "do not exist. Merge groups, or leave out pairwise=True."
         )
@@ -63,31 +58,31 @@ def _contrast(
 
 
 def _pairwise_level(
-    model: Regressions,
-    outcome: Variable,
-    proxy: Variable,
+    model: core.Regressions,
+    outcome: core.Variable,
+    proxy: core.Variable,
     contrast: Array,
     basis: Array,
-) -> Coefficient:
+) -> core.Coefficient:
     """Return the lambda of one step: the ratio of two changes (section 3.2)."""
     y, t = model.form(outcome), model.form(proxy)
     model.index(proxy, contrast[None] / np.sqrt(model.cov(contrast, contrast)))
     change = model.cov(contrast, t)
     value = float(model.cov(contrast, y) / change)
     error = model.residual(y - value * t, basis)
-    return Coefficient(value, [(contrast / change, error)])
+    return core.Coefficient(value, [(contrast / change, error)])
 
 
 def _pairwise_levels(
-    model: Regressions,
-    equations: Sequence[tuple[Variable, Variable]],
-    dummies: Sequence[Variable],
+    model: core.Regressions,
+    equations: Sequence[tuple[core.Variable, core.Variable]],
+    dummies: Sequence[core.Variable],
     steps: list[Pair],
-) -> list[Coefficient]:
+) -> list[core.Coefficient]:
     """Return the two lambdas of each step."""
     cells, basis = model.sample.cells, model.basis(dummies)
     if len(basis) < len(dummies):
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"The controls absorb some values of {cells.name!r}, so the pairwise "
             "effects do not exist. Leave out pairwise=True."
         )
@@ -99,22 +94,21 @@ def _pairwise_levels(
 
 
 def _doubt_directions(
-    model: Regressions, basis: Array, yes: Variable, no: Variable
+    model: core.Regressions, basis: Array, yes: core.Variable, no: core.Variable
 ) -> list[Caution]:
     if model.cov(*model.fitted(model.forms([yes, no]), basis)) <= 0:
         return []
-    text = (
+    return core.contradicted(
         f"The instrument moves {yes.name!r} and {no.name!r} the same way. Clearly "
         "treated and clearly untreated should move in opposite directions."
     )
-    return [Caution("contradicted model", text)]
 
 
 def _fit_lambdas(g: str, steps: list[Pair], sample: Sample) -> Fit:
     centre, both = sample.y.typical(sample.rows), read_proxies(sample)
     products = [masked(sample.y, proxy, centre) for proxy in both]
     dummies = sample.cells.dummies() if steps and sample.linear_z else []
-    model = Regressions(sample, [*both, *products, *sample.instruments, *dummies])
+    model = core.Regressions(sample, [*both, *products, *sample.instruments, *dummies])
     basis = model.basis(sample.instruments)
     target = np.subtract(*model.forms(both)) if g == "propensity" else None
     indices = [model.index(proxy, basis, target) for proxy in both]
@@ -128,20 +122,15 @@ def _fit_lambdas(g: str, steps: list[Pair], sample: Sample) -> Fit:
     def parameters(values: Array) -> Array:
         pairs = values[..., :-2].reshape(*values.shape[:-1], -1, 2)
         effects = effect(pairs)
-        return np.concatenate(
-            [effects[..., :1], pairs[..., 0, :] + centre, effects[..., 1:]]
-            + [values[..., -2:]],
-            axis=-1,
-        )
+        main = [effects[..., :1], pairs[..., 0, :] + centre]
+        return np.concatenate([*main, effects[..., 1:], values[..., -2:]], axis=-1)
 
     means, pairs = ["lambda_a", "lambda_b"], [f"beta[{a} -> {b}]" for a, b in steps]
     return Fit(
         ["beta", *means, *pairs],
         model.linearise([*levels, *map(model.take_up, indices)]).through(parameters),
-        instrumented=[proxy.name for proxy in both],
-        instruments=len(basis),
-        contrast=model.contrast(indices[0]),
-        remarks=[*model.remarks, *_doubt_directions(model, basis, *both)],
+        model.stages(*indices),
+        remarks=_doubt_directions(model, basis, *both),
         effects=["beta", *pairs],
         means=means,
     )
@@ -159,8 +148,8 @@ def mr_late(
     z: Names,
     g: Literal["linear", "saturated", "propensity"] = "linear",
     pairwise: bool = False,
-    **shared: Unpack[LinearOptions],
-) -> Estimate:
+    **shared: Unpack[core.LinearOptions],
+) -> core.Estimate:
     r"""Estimate the effect on compliers when some treatment reports are unclear.
 
     This is Theorem 3.1 of Tommasi and Zhang (2022). If clear answers are true,
@@ -213,7 +202,7 @@ def mr_late(
     >>> list(fit.params.index)
     ['beta', 'lambda_a', 'lambda_b']
     """
-    check_choice("g", g, ["linear", "saturated", "propensity"])
+    core.check_choice("g", g, ["linear", "saturated", "propensity"])
     sample = resolve_proxies(data, y, ta, tb, z, shared, linear_z=g == "linear")
     fit = partial(_fit_lambdas, g, _steps(sample) if pairwise else [])
     assumptions = (
@@ -221,5 +210,5 @@ def mr_late(
         "treatment, whether an answer is clear is unrelated to the outcome and to "
         "compliance"
     )
-    found = finish(sample, fit, f"MR-LATE ({g} index)", assumptions)
-    return estimate(found.adding(*doubt_missing(sample)))
+    found = core.finish(sample, fit, f"MR-LATE ({g} index)", assumptions)
+    return found.adding(*doubt_missing(sample)).estimate()

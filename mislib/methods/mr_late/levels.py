@@ -8,20 +8,8 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from mislib.core.build import estimate
-from mislib.core.columns.answers import meanings_of
-from mislib.core.columns.table import as_list, is_categorical
-from mislib.core.columns.variables import Variable, blocks, positions
-from mislib.core.errors import DataError, check_choice, listed, plain
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import critical_value, tail_quantile
-from mislib.core.linear import Regressions
-from mislib.core.options import LinearOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names
+from mislib import core
+from mislib.core import Array, Data, Fit, Names, Sample
 from mislib.methods.mr_late.binary import masked
 from mislib.methods.mr_late.proxies import classify
 from mislib.registry import method
@@ -36,7 +24,7 @@ def _contrasts(count: int) -> list[tuple[int, int]]:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LevelsEstimate(Estimate):
+class LevelsEstimate(core.Estimate):
     """An `Estimate` of each level's mean outcome, whose contrasts are also bounds."""
 
     _largest_effect: float = field(default=np.inf, kw_only=True)
@@ -60,7 +48,7 @@ class LevelsEstimate(Estimate):
             limits take the signs of the first stages as known. Where the outcome's limits
             are known, the largest possible effect takes the place of infinity.
         """
-        check_choice("dominance", dominance, ["increasing", "decreasing"])
+        core.check_choice("dominance", dominance, ["increasing", "decreasing"])
         direction = 1 if dominance == "increasing" else -1
         count = int(self.params.index.str.startswith("lambda[").sum())
         slopes = np.reshape([s.slope for s in self.report.first_stages], (-1, count))
@@ -77,13 +65,12 @@ class LevelsEstimate(Estimate):
             if high - low > 1:  # The two ends belong to different people.
                 signs = np.array([-direction])
             value = self.params[name]
-            margin = (
-                tail_quantile(np.log1p(-self.level), self.df) * self.std_errors[name]
-            )
+            critical = core.tail_quantile(np.log1p(-self.level), self.df)
             lower = value if (signs >= 0).all() else -np.inf
             upper = value if (signs <= 0).all() else np.inf
             if lower == upper:
-                margin = critical_value(self.level, self.df) * self.std_errors[name]
+                critical = np.array(core.critical_value(self.level, self.df))
+            margin = critical * self.std_errors[name]
             ends = np.array([lower, upper, lower - margin, upper + margin])
             # Bounds wholly out of range stay as they are: the estimate has a warning.
             most = self._largest_effect
@@ -94,42 +81,42 @@ class LevelsEstimate(Estimate):
 
 def read_levels(
     sample: Sample, levels: Iterable[Any] | None, unclear: Any
-) -> dict[Any, Variable]:
+) -> dict[Any, core.Variable]:
     """Return an indicator of each level of the treatment, from lowest to highest."""
-    column, rows = sample.column("t"), positions(sample.rows)
-    t, answers, unclear = column.name, column.take(rows), as_list(unclear)
+    column, rows = sample.column("t"), core.positions(sample.rows)
+    t, answers, unclear = column.name, column.take(rows), core.as_list(unclear)
     if levels is None:
         found = answers.dropna().drop_duplicates()
-        if is_categorical(column) and not getattr(column.dtype, "ordered", False):
-            raise DataError(
-                f"Column {t!r} holds {listed(found)}, which have no order. List them "
+        if core.is_categorical(column) and not getattr(column.dtype, "ordered", False):
+            raise core.DataError(
+                f"Column {t!r} holds {core.listed(found)}, which have no order. List them "
                 "from lowest to highest with levels=[...]."
             )
-        meant = meanings_of(column, pd.Index(found), {"unclear": unclear})
+        meant = core.meanings_of(column, pd.Index(found), {"unclear": unclear})
         levels = found[[meaning is None for meaning in meant]].sort_values()
-    levels = [plain(value) for value in as_list(levels)]
+    levels = [core.plain(value) for value in core.as_list(levels)]
     if not 2 <= len(set(levels)) == len(levels) <= MAX_LEVELS:
-        raise DataError(
+        raise core.DataError(
             f"Column {t!r} needs from 2 to {MAX_LEVELS} distinct levels, but has "
-            f"{listed(levels) or 'none'}."
+            f"{core.listed(levels) or 'none'}."
         )
     meanings = {f"level {value!r}": [value] for value in levels}
     marks = np.zeros((len(levels), len(column)), bool)
     marks[:, rows] = classify(answers, meanings | {"unclear": unclear})[:-1]
     return {
-        value: Variable(f"{t} = {value}", mark.__getitem__)
+        value: core.Variable(f"{t} = {value}", mark.__getitem__)
         for value, mark in zip(levels, marks, strict=True)
     }
 
 
-def _fit_levels(levels: dict[Any, Variable], sample: Sample) -> Fit:
+def _fit_levels(levels: dict[Any, core.Variable], sample: Sample) -> Fit:
     outcome, proxies, labels = sample.y, list(levels.values()), list(levels)
     for proxy in proxies:
-        if not any(proxy.at(block).any() for block in blocks(sample.rows)):
-            raise DataError(f"No row has {proxy.name}. Merge it with a neighbour.")
+        if not any(proxy.at(block).any() for block in core.blocks(sample.rows)):
+            raise core.DataError(f"No row has {proxy.name}. Merge it with a neighbour.")
     centre = outcome.typical(sample.rows)
     products = [masked(outcome, proxy, centre) for proxy in proxies]
-    model = Regressions(sample, [*proxies, *products, *sample.instruments])
+    model = core.Regressions(sample, [*proxies, *products, *sample.instruments])
     basis = model.basis(sample.instruments)
     # One index for all levels. As treatment rises, the top gains and the bottom loses.
     target = model.form(proxies[-1]) - model.form(proxies[0])
@@ -144,23 +131,11 @@ def _fit_levels(levels: dict[Any, Variable], sample: Sample) -> Fit:
 
     means = [f"lambda[{label}]" for label in labels]
     effects = [f"beta[{labels[j]} -> {labels[i]}]" for i, j in _contrasts(len(labels))]
-    return Fit(
-        means + effects,
-        model.linearise(slopes).through(parameters),
-        instrumented=[proxy.name for proxy in proxies],
-        instruments=len(basis),
-        contrast=model.contrast(indices[0]),
-        remarks=model.remarks,
-        effects=effects,
-        means=means,
-    )
+    joint, stages = model.linearise(slopes).through(parameters), model.stages(*indices)
+    return Fit(means + effects, joint, stages, effects=effects, means=means)
 
 
-@method(
-    "Valid instrument; one step up; clear answers are true",
-    row=None,
-    target="compliers",
-)
+@method("Valid instrument; one step up; true answers", row=None, target="compliers")
 def mr_late_levels(
     data: Data,
     *,
@@ -170,7 +145,7 @@ def mr_late_levels(
     levels: Iterable[Any] | None = None,
     unclear: Any = None,
     g: Literal["linear", "saturated"] = "linear",
-    **shared: Unpack[LinearOptions],
+    **shared: Unpack[core.LinearOptions],
 ) -> LevelsEstimate:
     r"""Estimate the compliers' mean outcome at each level of an ordered treatment.
 
@@ -217,9 +192,9 @@ def mr_late_levels(
     {'lambda[0]': 1.0, 'lambda[1]': 2.0, 'lambda[2]': 4.0,
      'beta[0 -> 1]': 1.0, 'beta[1 -> 2]': 2.0, 'beta[0 -> 2]': 3.0}
     """
-    check_choice("g", g, ["linear", "saturated"])
+    core.check_choice("g", g, ["linear", "saturated"])
     roles, linear = {"y": y, "t": t, "z": z}, g == "linear"
-    sample = resolve(
+    sample = core.resolve(
         data, roles, shared, linear_z=linear, linear_controls=True, may_be_missing="t"
     )
     marks = read_levels(sample, levels, unclear)
@@ -228,11 +203,12 @@ def mr_late_levels(
         "are true, and their clarity depends on the true level alone"
     )
     if len(marks) > 2:
-        assumptions += "; for the contrasts, compliers at different steps share their mean outcomes"
+        shared_means = "compliers at different steps share their mean outcomes"
+        assumptions += f"; for the contrasts, {shared_means}"
     title = f"MR-LATE by level ({g} index)"
-    found = finish(sample, partial(_fit_levels, marks), title, assumptions)
+    found = core.finish(sample, partial(_fit_levels, marks), title, assumptions)
     if (limits := found.limits).is_known:
         found = found.adding(
             f"`bounds()` are cut to the possible effects, since {limits}."
         )
-    return estimate(found, LevelsEstimate, _largest_effect=limits.largest)
+    return found.estimate(LevelsEstimate, _largest_effect=limits.largest)

@@ -1,46 +1,29 @@
 """What outside knowledge of the error rates implies (Tommasi and Zhang 2022)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
-from mislib.core.build import bounds, estimate
-from mislib.core.columns.table import as_list
-from mislib.core.columns.variables import Variable
-from mislib.core.errors import DataError
-from mislib.core.finish import Numbers, finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import critical_value
-from mislib.core.options import LinearOptions
-from mislib.core.resolve import resolve
-from mislib.core.results import Bounds, Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names, Piece
+from mislib import core, plots
+from mislib.core import Array, Data, Fit, Names, Piece, Sample
 from mislib.methods.exogenous.naive import fit_iv
 from mislib.methods.mr_late.levels import read_levels
 from mislib.registry import method
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class XiBounds(Bounds):
+class XiBounds(core.Bounds):
     """`Bounds` that also keep the `naive` estimate and the assumed range of `xi`."""
 
-    naive: Estimate = field(kw_only=True)
+    naive: core.Estimate = field(kw_only=True)
     xi: tuple[float, float] = field(kw_only=True)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the effect against xi, with a confidence band and the assumed range."""
-        from mislib import plots
-
         ax = plots.axes(ax)
         xi = np.array([min(0, self.xi[0]), max(1, self.xi[1])])
         naive = self.naive.tidy().loc["beta"]
@@ -53,9 +36,8 @@ class XiBounds(Bounds):
         return ax
 
 
-def _rescaled(naive: Numbers, df: float, xi: Array, level: float) -> list[Piece]:
-    half = critical_value(level, df) * naive.errors["beta"]
-    limits = np.outer(xi, naive.values["beta"] + np.array([-half, half]))
+def _rescaled(naive: core.Numbers, xi: Array, level: float) -> list[Piece]:
+    limits = np.outer(xi, naive.interval("beta", level))
     return [(float(limits.min()), float(limits.max()))]
 
 
@@ -70,7 +52,7 @@ def xi_bounds(
     z: Names,
     xi: float | tuple[float, float],
     levels: Iterable[Any] | None = None,
-    **shared: Unpack[LinearOptions],
+    **shared: Unpack[core.LinearOptions],
 ) -> XiBounds:
     r"""Rescale naive IV by an assumed range for xi.
 
@@ -108,15 +90,19 @@ def xi_bounds(
     >>> round(bounds.lower, 1), round(bounds.upper, 1)
     (21.4, 26.8)
     """
-    ends = np.array([x if isinstance(x, Real) else np.nan for x in as_list(xi)], float)
+    ends = np.array(
+        [x if isinstance(x, Real) else np.nan for x in core.as_list(xi)], float
+    )
     if len(ends) not in (1, 2) or not np.isfinite(ends).all() or ends[0] > ends[-1]:
-        raise DataError(f"xi={xi!r} must be a number, or a range (low, high).")
+        raise core.DataError(f"xi={xi!r} must be a number, or a range (low, high).")
     if levels is None and np.abs(ends).max() > 1:
-        raise DataError(f"xi={xi!r} is impossible: with a binary treatment |xi| <= 1.")
+        raise core.DataError(
+            f"xi={xi!r} is impossible: with a binary treatment |xi| <= 1."
+        )
     roles = {"y": y, "t": t, "z": z}
-    sample = resolve(data, roles, shared, linear_z=True, linear_controls=True)
+    sample = core.resolve(data, roles, shared, linear_z=True, linear_controls=True)
     marks = [] if levels is None else [*read_levels(sample, levels, None).values()]
-    steps = Variable(
+    steps = core.Variable(
         str(t), lambda b: np.argmax([mark.at(b) for mark in marks], axis=0)
     )
 
@@ -127,7 +113,7 @@ def xi_bounds(
         )
 
     assumptions = "a valid instrument with no defiers"
-    found = finish(sample, fit, "Two-stage least squares", assumptions)
+    found = core.finish(sample, fit, "Two-stage least squares", assumptions)
     assumptions = (
         f"{found.report.assumptions}, unrelated to misreporting; xi is between "
         f"{ends[0]:g} and {ends[-1]:g}{', the same in all groups' if sample.by else ''}"
@@ -136,12 +122,11 @@ def xi_bounds(
         found.report, method="Naive IV rescaled by xi", assumptions=assumptions
     )
     implied = ends * found.numbers.values["beta"]
-    return bounds(
-        replace(found, report=report),
+    return replace(found, report=report).bounds(
         XiBounds,
-        partial(_rescaled, found.numbers, report.df, ends),
+        partial(_rescaled, found.numbers, ends),
         pieces=[(implied.min(), implied.max())],
-        naive=estimate(found),
+        naive=found.estimate(),
         xi=(float(ends[0]), float(ends[-1])),
     )
 
@@ -196,12 +181,14 @@ def bias_reduction(*, p1a: float, p0a: float, p1b: float, p0b: float) -> BiasRed
     (1.077, 1.25, True)
     """
     if not (0 <= p0a < p1a <= 1 and 0 <= p1b < p0b <= 1):
-        raise DataError(
+        raise core.DataError(
             "The rates must be probabilities with p1a > p0a and p0b > p1b, so that "
             "each indicator points the right way."
         )
     if max(p1a + p1b, p0a + p0b) > 1 + 1e-12:
-        raise DataError("Nobody has both answers, so p1a + p1b and p0a + p0b are <= 1.")
+        raise core.DataError(
+            "Nobody has both answers, so p1a + p1b and p0a + p0b are <= 1."
+        )
     gap_a, gap_b = p1a - p0a, p0b - p1b
     multiple = 1 + p0a / gap_a + p1b / gap_b
     best_naive = 1 / max(gap_a, gap_b)

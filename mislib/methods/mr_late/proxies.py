@@ -5,16 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Caution
-from mislib.core.columns.answers import NO, YES, meanings_of
-from mislib.core.columns.population import Population
-from mislib.core.columns.table import Table, as_list
-from mislib.core.columns.variables import Variable
-from mislib.core.errors import DataError, listed
-from mislib.core.options import LinearOptions
-from mislib.core.resolve import resolve
-from mislib.core.sample import Sample
-from mislib.core.types import Data, Names
+from mislib import core
+from mislib.core import Caution, Data, Names, Sample
 from mislib.interface import opened
 
 
@@ -23,15 +15,15 @@ def classify(column: pd.Series, meanings: dict[str, list[Any]]) -> list[np.ndarr
     codes, answers = column.factorize()
     for meaning, values in meanings.items():
         if meaning != "unclear" and any(map(pd.isna, values)):
-            raise DataError(
+            raise core.DataError(
                 f"A missing answer is always unclear, and cannot mean {meaning}. "
                 "If it does here, fill it in first."
             )
-    found = meanings_of(column, answers, meanings)
+    found = core.meanings_of(column, answers, meanings)
     options = "treated=, untreated=" if "treated" in meanings else "levels="
     if unknown := [a for a, its in zip(answers, found, strict=True) if its is None]:
-        raise DataError(
-            f"Column {column.name!r} holds {listed(unknown)}, whose meaning is not "
+        raise core.DataError(
+            f"Column {column.name!r} holds {core.listed(unknown)}, whose meaning is not "
             f"given. List each under {options} or unclear=."
         )
     # A missing answer has code -1, which picks the final False.
@@ -45,12 +37,12 @@ def proxies(
     data: Data,
     answers: Names,
     *,
-    treated: Any = YES,
-    untreated: Any = NO,
+    treated: Any = core.YES,
+    untreated: Any = core.NO,
     unclear: Any = None,
     ta: str = "ta",
     tb: str = "tb",
-) -> pd.DataFrame | Population:
+) -> pd.DataFrame | core.Population:
     """Add the columns "clearly treated" and "clearly untreated" to a copy of the data.
 
     A person is clearly treated when *every* answer says so, and clearly untreated when
@@ -86,25 +78,25 @@ def proxies(
     >>> marked["ta"].tolist(), marked["tb"].tolist()
     ([1, 0, 0, 0], [0, 1, 0, 0])
     """
-    table = Table(data := opened(data))
-    if not as_list(answers):
-        raise DataError("answers must name at least one column.")
+    table = core.Table(data := opened(data))
+    if not core.as_list(answers):
+        raise core.DataError("answers must name at least one column.")
     if ta == tb:
-        raise DataError(f"ta and tb need different names, but both are {ta!r}.")
+        raise core.DataError(f"ta and tb need different names, but both are {ta!r}.")
     for option, name in (("ta", ta), ("tb", tb)):
         if name in table.names:
-            raise DataError(
+            raise core.DataError(
                 f"The data already have a column {name!r}. Choose another name with "
                 f"{option}=."
             )
     meanings = {
-        "treated": as_list(treated),
-        "untreated": as_list(untreated),
-        "unclear": as_list(unclear),
+        "treated": core.as_list(treated),
+        "untreated": core.as_list(untreated),
+        "unclear": core.as_list(unclear),
     }
-    marks = [classify(table.column(name), meanings) for name in as_list(answers)]
+    marks = [classify(table.column(name), meanings) for name in core.as_list(answers)]
     yes, no, _ = np.all(marks, axis=0).astype(np.int64)
-    if isinstance(data, Population):
+    if isinstance(data, core.Population):
         return data.assign(**{ta: yes, tb: no})
     marked = table.to_pandas().copy()
     marked[ta], marked[tb] = yes, no
@@ -117,12 +109,12 @@ def resolve_proxies(
     ta: str,
     tb: str,
     z: Names,
-    shared: LinearOptions,
+    shared: core.LinearOptions,
     linear_z: bool = True,
 ) -> Sample:
     """Read the columns of a method that takes the two indicators."""
     roles = {"y": y, "ta": ta, "tb": tb, "z": z}
-    return resolve(data, roles, shared, linear_z=linear_z, linear_controls=True)
+    return core.resolve(data, roles, shared, linear_z=linear_z, linear_controls=True)
 
 
 def doubt_missing(sample: Sample) -> list[Caution]:
@@ -133,15 +125,15 @@ def doubt_missing(sample: Sample) -> list[Caution]:
         "unclear answers, dropping them biases the estimate: set both to 0, as "
         "mislib.proxies does."
     )
-    return [Caution("suspect input", text)] if {ta, tb} & {*sample.missing} else []
+    return core.suspect(text) if {ta, tb} & {*sample.missing} else []
 
 
-def read_proxies(sample: Sample) -> tuple[Variable, Variable]:
+def read_proxies(sample: Sample) -> tuple[core.Variable, core.Variable]:
     """Read the two indicators, which cannot both be 1."""
     yes, no = sample.binary("ta"), sample.binary("tb")
     both = sum(yes.at(block) @ no.at(block) for block, _ in sample.blocks())
     if both:
-        raise DataError(
+        raise core.DataError(
             f"Columns {yes.name!r} and {no.name!r} are both 1 in {both:,.0f} rows, but "
             "nobody is clearly treated and clearly untreated. Set both to 0 where the "
             "answers conflict, as mislib.proxies does."

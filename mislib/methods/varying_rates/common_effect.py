@@ -2,23 +2,19 @@
 
 import numpy as np
 
-from mislib.core.covariance import Influence, sandwich
-from mislib.core.delta import Linearised
-from mislib.core.finish import Finished, Group
-from mislib.core.gmm import outnumber_clusters, wald_test
-from mislib.core.results import HypothesisTest
-from mislib.core.types import Array
+from mislib import core
+from mislib.core import Array, Linearised
 
 
-def common_effect(found: Finished) -> dict[str, HypothesisTest]:
+def common_effect(found: core.Finished) -> dict[str, core.HypothesisTest]:
     """Test that the first parameter is the same in each group, if that can be tested."""
     sample, groups = found.sample, list(found.groups.values())
     count = len(groups)
-    if count < 2 or outnumber_clusters(sample, count):
+    if count < 2 or core.outnumber_clusters(sample, count):
         return {}
     contrasts = np.eye(count)[1:] - np.eye(count)[0]
 
-    def influence(group: Group, column: Array) -> Influence:
+    def influence(group: core.Group, column: Array) -> core.Influence:
         # A mean over the group is a mean over the sample, divided by the group's share.
         slopes = np.zeros((count - 1, group.fit.estimate.value.size))
         slopes[:, 0] = column / group.share
@@ -29,10 +25,10 @@ def common_effect(found: Finished) -> dict[str, HypothesisTest]:
         (g.sample, influence(g, c)) for g, c in zip(groups, contrasts.T, strict=True)
     ]
     gaps = contrasts @ [group.numbers.array[0] for group in groups]
-    cov, _ = sandwich(sample, terms, count - 1)
+    cov, _ = core.sandwich(sample, terms, count - 1)
     null = f"the same {found.numbers.names[0]} in every group"
     # Given `cov`, the test reads no rows.
     differences = Linearised(gaps, groups[0].fit.estimate.influence, cov)
-    wald = wald_test(sample, differences, null, found.report.df)
-    test = HypothesisTest(null, wald.statistic, wald.pvalue, wald.df, found.report)
+    wald = core.wald_test(sample, differences, null, found.report.df)
+    test = core.HypothesisTest(null, wald.statistic, wald.pvalue, wald.df, found.report)
     return {"common_effect": test}

@@ -1,41 +1,17 @@
 """Error rates that vary with the instrument but keep one sum (Haider and Stephens)."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
-from mislib.core.build import estimate
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.checks.rates import not_probabilities
-from mislib.core.columns.variables import Factor, Variable
-from mislib.core.delta import Linearised, stack
-from mislib.core.errors import NotIdentifiedError, check_choice
-from mislib.core.finish import finish
-from mislib.core.fit import Fit, Values, control_names
-from mislib.core.gmm import ChiSquared, gmm, wald_test
-from mislib.core.linear import Regressions, first_stage
-from mislib.core.moments import cell_shares
-from mislib.core.options import Options
-from mislib.core.outcome_moments import NetOutcome, OutcomeMoments
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate
-from mislib.core.sample import Sample
-from mislib.core.types import ROUNDING, WEAK_F, Array, Data, Names
+from mislib import core
+from mislib.core import Array, Caution, Data, Fit, Linearised, Names, Sample
 from mislib.methods.exogenous import fixed_rates
+from mislib.methods.varying_rates import parabola
 from mislib.methods.varying_rates.common_effect import common_effect
-from mislib.methods.varying_rates.parabola import (
-    conditions,
-    discriminant,
-    effect,
-    latent,
-    parabola,
-    points,
-    rates,
-    variance_line,
-)
 from mislib.methods.varying_rates.parabola_controls import choose_theta1
 from mislib.registry import method
 
@@ -61,11 +37,11 @@ def _split(joint: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 def _homoskedastic_slope(
     sample: Sample, moments: Linearised, c: Linearised
-) -> tuple[Linearised, dict[str, ChiSquared]]:
+) -> tuple[Linearised, dict[str, core.ChiSquared]]:
     """Estimate beta / s from the variances. Beta itself does not rely on them."""
 
     def terms(joint: Array) -> tuple[Array, Array]:
-        return variance_line(*_split(joint, moments.value.shape))
+        return parabola.variance_line(*_split(joint, moments.value.shape))
 
     def start(joint: Array) -> Array:
         left, right = terms(joint)
@@ -77,24 +53,24 @@ def _homoskedastic_slope(
         left, right = terms(joint)
         return left - line[..., :1] * right - line[..., 1:]
 
-    line, tests = gmm(sample, stack(moments, c), gaps, start)
+    line, tests = core.efficient_gmm(sample, core.stack(moments, c), gaps, start)
     fixed_rates.require_effect(line.value[0])
     test = tests["overidentification"]
-    named = ChiSquared("one error variance at every z", test.statistic, test.df)
+    named = core.ChiSquared("one error variance at every z", test.statistic, test.df)
     return line.take([0]), {"homoskedasticity": named}
 
 
 def _require_parabola(moments: Array, name: str) -> None:
-    if np.sum(np.diff(np.sort(points(moments)[0])) > ROUNDING) < 2:
-        raise NotIdentifiedError(
+    if np.sum(np.diff(np.sort(parabola.points(moments)[0])) > core.ROUNDING) < 2:
+        raise core.NotIdentifiedError(
             f"The mean outcome must differ between at least three values of {name!r}. "
             f"Either the effect is zero, or the instrument is irrelevant. {ALTERNATIVES}"
         )
 
 
 def _require_roots(c: Array) -> None:
-    if not discriminant(c) > ROUNDING**2 or abs(c[2]) < ROUNDING:
-        raise NotIdentifiedError(
+    if not parabola.discriminant(c) > core.ROUNDING**2 or abs(c[2]) < core.ROUNDING:
+        raise core.NotIdentifiedError(
             "No real effect fits this sample: Cov(y, t | z) does not lie on a parabola "
             "with two roots. That happens by chance when the effect or the sample is "
             f"small, or the instrument weak. {ALTERNATIVES}"
@@ -103,34 +79,35 @@ def _require_roots(c: Array) -> None:
 
 def _doubt_controls(sample: Sample) -> list[Caution]:
     """Caution that equation 8 fails under selection if the controls shift t."""
-    within = Regressions(sample.given(sample.cells), [sample.t])
+    within = core.Regressions(sample.given(sample.cells), [sample.t])
     slopes = within.control_slopes(within.form(sample.t), len(sample.cells) - 1)
-    if wald_test(sample, within.linearise(slopes), "").pvalue >= 0.05:
+    if core.wald_test(sample, within.linearise(slopes), "").pvalue >= 0.05:
         return []
-    text = (
+    return core.contradicted(
         f"The controls predict {sample.t.name!r}, so these estimates are consistent only "
         "if the treatment is exogenous given them. To allow selection, pass discrete "
         "covariates as `by`."
     )
-    return [Caution("contradicted model", text)]
 
 
 def _doubts(
-    effect: str, shares: list[str], values: Values, errors: Values
+    effect: str, shares: list[str], values: core.Values, errors: core.Values
 ) -> list[Caution]:
-    found = not_probabilities(values, shares)
+    found = core.not_probabilities(values, shares)
     # The analogue of a first-stage F below 10, for the parabola's curvature and roots.
-    if values[effect] ** 2 < WEAK_F * errors[effect] ** 2:
-        text = (
+    if values[effect] ** 2 < core.WEAK_F * errors[effect] ** 2:
+        found += core.weakly_identified(
             "The effect is weakly identified (it is within about three standard errors "
             f"of zero), so normal intervals may mislead. {ALTERNATIVES}"
         )
-        found.append(Caution("weak identification", text))
     return found
 
 
 def _parameters(
-    found: OutcomeMoments, c: Linearised, direction: float, theta1: Linearised | None
+    found: core.OutcomeMoments,
+    c: Linearised,
+    direction: float,
+    theta1: Linearised | None,
 ) -> Linearised:
     """Return beta, the intercept, each p*, the rates if theta1 is known, and psi."""
     moments, scale = found.moments, found.scale
@@ -139,89 +116,89 @@ def _parameters(
     def solve(joint: Array) -> Array:
         cells, rest = _split(joint, moments.value.shape)
         c, (origin, psi) = rest[..., :3], np.split(rest[..., 3:], [1], axis=-1)
-        beta = direction * effect(c)[..., None]
-        intercept, p_star = latent(cells, c, beta)
+        beta = direction * parabola.effect(c)[..., None]
+        intercept, p_star = parabola.latent(cells, c, beta)
         values = [scale * beta, origin + scale * intercept, p_star]
         if theta1 is not None:
             psi, s = psi[..., :-1], beta / psi[..., -1:]
-            values.append(rates(cells, p_star, s))
+            values.append(parabola.rates(cells, p_star, s))
         return np.concatenate([*values, psi], axis=-1)
 
-    return stack(*parts).through(solve)
+    return core.stack(*parts).through(solve)
 
 
 def _fit_parabola(
     sample: Sample, by_variances: bool
-) -> tuple[OutcomeMoments, Linearised, dict[str, ChiSquared], list[Caution]]:
+) -> tuple[core.OutcomeMoments, Linearised, dict[str, core.ChiSquared], list[Caution]]:
     """Return the moments, the parabola's coefficients, its test and any cautions."""
     cells = sample.cells
     if len(cells) < 3:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"Rates that vary need three or more values of {cells.name!r}, which has "
             "two: that gives three equations for four unknowns. Use "
             "mislib.exogenous_bounds, or mislib.mahajan if the rates are fixed."
         )
     if by_variances:
         fixed_rates.require_higher_moments(sample, "Choose another `sign`.")
-    small = check_cell_sizes(sample, cells, weighting=len(cells) > 3 or by_variances)
-    shares = cell_shares(sample, cells)
-    start = partial(parabola, weights=shares)
-    net = NetOutcome(sample, cells, 2 if by_variances else 1, within_cells=True)
+    small = core.check_cell_sizes(
+        sample, cells, weighting=len(cells) > 3 or by_variances
+    )
+    shares = core.cell_shares(sample, cells)
+    start = partial(parabola.parabola, weights=shares)
+    net = core.NetOutcome(sample, cells, 2 if by_variances else 1, within_cells=True)
     theta1, rivals = choose_theta1(sample, shares, net) if net.controls else (None, [])
     found = net.solve(lambda moments: -1 / start(moments)[..., 2], theta1)
     _require_parabola(found.moments.value, cells.name)
-    c, tests = gmm(sample, found.moments, conditions, start)
+    c, tests = core.efficient_gmm(sample, found.moments, parabola.conditions, start)
     _require_roots(c.value)
     return found, c, tests, small + rivals
 
 
 def _named(
-    params: Linearised, cells: Factor, sign: str | None, controls: list[Variable]
+    params: Linearised,
+    cells: core.Factor,
+    sign: str | None,
+    controls: list[core.Variable],
 ) -> Fit:
     """Name the `_parameters`, and keep those that this rule for the sign identifies."""
     p_star, alpha0, alpha1 = (
         [f"{name}[{cells.name}={cells.label(k)}]" for k in range(len(cells))]
         for name in ("p_star", "alpha0", "alpha1")
     )
-    names, shares, rates = ["beta", "intercept", *p_star], p_star, []
+    names, shares, pairs = ["beta", "intercept", *p_star], p_star, []
     if sign is None:
         params = params.take([0, *range(len(names), params.value.size)])
         names, shares = ["abs_beta"], []
     elif sign != "first_stage":
         names += ["alpha0_plus_alpha1", *alpha0, *alpha1]
-        shares, rates = p_star + alpha0 + alpha1, list(zip(alpha0, alpha1, strict=True))
-    names += control_names(controls, names)
+        shares, pairs = p_star + alpha0 + alpha1, list(zip(alpha0, alpha1, strict=True))
+    names += core.control_names(controls, names)
     doubts = partial(_doubts, names[0], shares)
-    return Fit(names, params, effects=names[:1], rates=rates, doubts=doubts)
+    return Fit(names, params, effects=names[:1], rates=pairs, doubts=doubts)
 
 
 def _fit_varying_rates(sign: str | None, sample: Sample) -> Fit:
     found, c, tests, cautions = _fit_parabola(sample, sign == "homoskedastic")
     if found.controls and sign != "exogenous":
         cautions += _doubt_controls(sample)
-    try:
-        stage = first_stage(sample)
-    except NotIdentifiedError:
-        if sign == "first_stage":  # Only this rule needs z to move the report.
-            raise
-        stage = None
 
-    theta1, signed = None, 1.0
+    theta1, signed, stage = None, 1.0, None
     if sign == "exogenous":
         theta1 = c.through(lambda c: -1 / c[..., 2:])
     elif sign == "first_stage":
-        shares = cell_shares(sample, sample.cells)
+        stage, shares = core.first_stage(sample), core.cell_shares(sample, sample.cells)
         signed = float(fixed_rates.wald(found.moments.value, shares))
     elif sign == "homoskedastic":
         theta1, variance_test = _homoskedastic_slope(sample, found.moments, c)
         tests |= variance_test
     signed = signed if theta1 is None else theta1.value[0]
-    direction = 1.0 if signed * effect(c.value) > 0 else -1.0
+    direction = 1.0 if signed * parabola.effect(c.value) > 0 else -1.0
     params = _parameters(found, c, direction, theta1)
     fit = _named(params, sample.cells, sign, found.controls)
-    return replace(fit, tests=tests, remarks=[*found.remarks, *cautions]).with_stage(
-        stage
-    )
+    fit = replace(fit, tests=tests, remarks=[*found.remarks, *cautions])
+    with suppress(core.NotIdentifiedError):  # The other rules need no first stage.
+        fit = fit.with_stage(stage or core.first_stage(sample))
+    return fit
 
 
 @method(KEY_ASSUMPTION, row=12, z_values=(3, np.inf))
@@ -232,8 +209,8 @@ def varying_rates(
     t: str,
     z: Names,
     sign: str | None = "exogenous",
-    **shared: Unpack[Options],
-) -> Estimate:
+    **shared: Unpack[core.Options],
+) -> core.Estimate:
     r"""Estimate the effect when error rates vary with z, but their sum does not.
 
     Three values of `z` give equation 9 of Haider and Stephens (2020), and more give
@@ -286,13 +263,13 @@ def varying_rates(
     >>> fit.params[["beta", "alpha0_plus_alpha1", "alpha0[z=2]"]].round(9).tolist()
     [-2.0, 0.13, 0.085]
     """
-    check_choice("sign", sign, list(SIGNS))
-    found = finish(
-        resolve(data, {"y": y, "t": t, "z": z}, shared),
+    core.check_choice("sign", sign, list(SIGNS))
+    found = core.finish(
+        core.resolve(data, {"y": y, "t": t, "z": z}, shared),
         partial(_fit_varying_rates, sign),
         "Haider-Stephens",
         "a valid instrument; non-differential error rates with the same sum at every z; "
         + SIGNS[sign],
         degree=2 if sign == "homoskedastic" else 1,
     )
-    return estimate(found, tests=common_effect(found))
+    return found.estimate(tests=common_effect(found))

@@ -12,23 +12,14 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mislib.core.build import bounds
-from mislib.core.errors import DataError
-from mislib.core.finish import finish
-from mislib.core.options import Options
-from mislib.core.report import number
-from mislib.core.resolve import resolve
-from mislib.core.results import Bounds
-from mislib.core.types import Data, Names, Piece
-from mislib.methods.varying_rates.group_bounds import (
-    confidence_interval,
-    fit_group_bounds,
-)
+from mislib import core
+from mislib.core import Data, Names, Piece
+from mislib.methods.varying_rates import group_bounds
 from mislib.registry import method
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ExogenousBounds(Bounds):
+class ExogenousBounds(core.Bounds):
     """`Bounds` that also list each bound that was compared.
 
     Attributes
@@ -59,8 +50,8 @@ class ExogenousBounds(Bounds):
         if self.details.index.nlevels > 1:
             return super()._lines()
         each = [
-            ("Bound", f"{name} {number(value)}, one-sided limit {number(limit)}")
-            for name, value, limit in self.details.itertuples()
+            ("Bound", f"{name} {value}, one-sided limit {limit}")
+            for name, value, limit in self.details.map(core.number).itertuples()
         ]
         return [*each, *super()._lines()]
 
@@ -74,7 +65,7 @@ def exogenous_bounds(
     y: str,
     t: str,
     z: Names | None = None,
-    **shared: Unpack[Options],
+    **shared: Unpack[core.Options],
 ) -> ExogenousBounds:
     r"""Bound the effect of an exogenous treatment whose error rates may vary.
 
@@ -127,9 +118,9 @@ def exogenous_bounds(
     {'ols': 0.88, 'proposition_1': 0.91, 'bollinger': 1.15, 'reverse': 1.43}
     """
     roles = {"y": y, "t": t} if z is None else {"y": y, "t": t, "z": z}
-    sample = resolve(data, roles, shared)
+    sample = core.resolve(data, roles, shared)
     if z is not None and sample.controls:
-        raise DataError(
+        raise core.DataError(
             "Give z or controls, not both. Proposition 1 needs the outcome net of the "
             "controls, and misreporting biases their coefficients. Pass discrete "
             "controls as by; or keep the controls and pass the instrument as by."
@@ -140,17 +131,16 @@ def exogenous_bounds(
     if sample.controls:
         assumptions += "; an effect and error rates that do not vary with the controls"
     title = "Bounds for an exogenous treatment"
-    found = finish(sample, fit_group_bounds, title, assumptions, degree=2)
+    found = core.finish(
+        sample, group_bounds.fit_group_bounds, title, assumptions, degree=2
+    )
     groups, tables = found.details, [group.details() for group in found.details]
     details = tables[0]
     if sample.by:
         details = pd.concat(tables, keys=list(found.groups), names=[sample.by])
-    return bounds(
-        found,
+    return found.bounds(
         ExogenousBounds,
-        partial(
-            confidence_interval, found.numbers, found.report.df, groups, found.shares
-        ),
+        partial(group_bounds.confidence_interval, found.numbers, groups, found.shares),
         rows=[{"lower": group.ends[0], "upper": group.ends[1]} for group in groups],
         pieces=[] if any(group.is_empty for group in groups) else None,
         details=details,

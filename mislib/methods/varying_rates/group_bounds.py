@@ -7,25 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import (
-    FEW_IN_CELL,
-    SMALL_CELL,
-    are_small,
-    check_cell_sizes,
-)
-from mislib.core.checks.leverage import degrees_of_freedom
-from mislib.core.columns.variables import Factor, from_codes, positions
-from mislib.core.covariance import noted_covariance
-from mislib.core.delta import Linearised, stack
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.finish import Numbers
-from mislib.core.fit import Fit
-from mislib.core.intervals import average, critical_value, tail_quantile, tie_threshold
-from mislib.core.linear import Regressions
-from mislib.core.moments import Features, cell_means
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Piece
+from mislib import core
+from mislib.core import Array, Block, Caution, Fit, Linearised, Piece, Sample
 from mislib.methods.varying_rates.size_bounds import bollinger, lower_bound
 
 # A share or a correlation below this is rounding error.
@@ -54,35 +37,35 @@ class _Limit:
 
 def _critical(tail: float, rivals: Sequence[int], df: float) -> float:
     """Apply Bonferroni's correction for every combination of the rival choices."""
-    return float(tail_quantile(np.log(tail) - np.log(rivals).sum(), df))
+    return float(core.tail_quantile(np.log(tail) - np.log(rivals).sum(), df))
 
 
-def _report_cells(sample: Sample) -> tuple[Factor, list[Array], list[Caution]]:
+def _report_cells(sample: Sample) -> tuple[core.Factor, list[Array], list[Caution]]:
     """Cross the report with the instrument, and list the usable cells of each report.
 
     Any union of cells gives a valid bound, so the small cells of a report are merged.
     """
     reports, cells, cautions = sample.reports, sample.cells, []
-    rows, count = positions(sample.rows), 2 * len(cells) + 2
+    rows, count = core.positions(sample.rows), 2 * len(cells) + 2
     report = reports.codes[rows]
     codes = 2 * (cells.codes[rows].astype(np.int64) + 1) + report
     seen = np.bincount(codes, minlength=count) > 0
     if not (seen[::2] & seen[1::2]).any():
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"{reports.name!r} does not vary within any value of {cells.name!r}, so "
             "the effect's sign is unknown. Leave out z."
         )
-    small = are_small(sample, codes, count)
+    small = core.are_small(sample, codes, count)
     if merged := int(np.sum(small & seen)):
-        text = (
+        cautions += core.few_units(
             f"{merged} of the cells of {reports.name!r} by {cells.name!r} have under "
-            f"{SMALL_CELL} rows or {FEW_IN_CELL} clusters, and could set a bound by "
-            "chance. They are merged within each report, and left out if still small."
+            f"{core.SMALL_CELL} rows or {core.FEW_IN_CELL} clusters, and could set a "
+            "bound by chance. They are merged within each report, and left out if still "
+            "small."
         )
-        cautions.append(Caution("few units", text))
         codes = np.where(small[codes], report, codes)
-        small = are_small(sample, codes, count)
-    crossed = from_codes(cells.name, codes, sample.rows, sample.size)
+        small = core.are_small(sample, codes, count)
+    crossed = core.from_codes(cells.name, codes, sample.rows, sample.size)
     labels = crossed.labels
     sides = [np.flatnonzero(labels % 2 == value) for value in (0, 1)]
     return crossed, [s[~small[labels[s]]] if len(s) > 1 else s for s in sides], cautions
@@ -101,9 +84,11 @@ def _statistics(value: Array) -> Array:
     return np.concatenate([head, value[..., 5:]], axis=-1)
 
 
-def _second_moments(sample: Sample, cells: Factor, net: Features) -> Linearised:
-    """Return the moments that `_statistics` takes first, from the net outcome and report."""
-    centres = cell_means(sample, cells, net).value
+def _second_moments(
+    sample: Sample, cells: core.Factor, net: core.Features
+) -> Linearised:
+    """Return the first moments that `_statistics` takes, from the `net` y and t."""
+    centres = core.cell_means(sample, cells, net).value
 
     def products(block: Block) -> Array:
         net_y, net_t = both = net(block)
@@ -111,13 +96,13 @@ def _second_moments(sample: Sample, cells: Factor, net: Features) -> Linearised:
         return np.array([within, net_y**2, net_y * net_t, net_t**2, sample.t.at(block)])
 
     # Errors in the residuals' own coefficients have no first-order effect.
-    return cell_means(sample, sample.everyone, products)
+    return core.cell_means(sample, sample.everyone, products)
 
 
 def fit_group_bounds(sample: Sample) -> Fit:
     """Estimate one group's two confidence limits, with its `GroupBounds` as details."""
-    cautions = check_cell_sizes(sample, sample.reports)
-    model = Regressions(sample, [sample.y, sample.t])
+    cautions = core.check_cell_sizes(sample, sample.reports)
+    model = core.Regressions(sample, [sample.y, sample.t])
     model.residual_spread(sample.t)
     scale = model.residual_spread(sample.y)
     forms = np.array([model.form(sample.y) / scale, model.form(sample.t)])
@@ -128,11 +113,11 @@ def fit_group_bounds(sample: Sample) -> Fit:
     inner = {"ols": [np.array([_NOTHING]), np.array([_OLS])]}
     if has_z:
         crossed, sides, merged = _report_cells(sample)
-        parts.append(cell_means(sample, crossed, lambda block: net(block)[:1]))
+        parts.append(core.cell_means(sample, crossed, lambda block: net(block)[:1]))
         inner["proposition_1"] = [side + _MEANS for side in sides]
         cautions += merged
-    joint = stack(*parts).through(_statistics)
-    cov, notes = noted_covariance(sample, joint)
+    joint = core.stack(*parts).through(_statistics)
+    cov, notes = core.noted_covariance(sample, joint)
     found = GroupBounds(sample, joint.value, cov, scale, inner)
     values, slopes = zip(
         *((one.value, one.slopes) for one in found.own_limits), strict=True
@@ -161,7 +146,7 @@ class GroupBounds:
         inner: Mapping[str, list[Array]],
     ) -> None:
         self._nobs, self._level = sample.nobs, sample.level
-        self._df, self._unit = degrees_of_freedom(sample), np.eye(len(value))
+        self._df, self._unit = core.degrees_of_freedom(sample), np.eye(len(value))
         self._value, self._cov, self.scale, self._inner = value, cov, scale, inner
         self._error = np.sqrt(np.diag(self._cov).clip(0))
         self.sign = -1 if self._value[_SIGN] < 0 else 1
@@ -184,32 +169,29 @@ class GroupBounds:
 
     def is_signed(self, level: float) -> bool:
         """Tell whether the data settle the effect's sign."""
-        margin = critical_value(level, self._df) * self._error[_SIGN]
+        margin = core.critical_value(level, self._df) * self._error[_SIGN]
         return bool(abs(self._value[_SIGN]) > max(margin, ZERO))
 
     def doubts(self, y: str, t: str) -> list[Caution]:
         """Caution against a sign that is unclear or disputed, and an empty set."""
         cautions = []
         if not self.is_signed(self._level):
-            text = (
+            cautions += core.weakly_identified(
                 f"The association of {y!r} with {t!r} is not significant, so the "
                 "effect's sign is unclear. The interval allows for both signs."
             )
-            cautions.append(Caution("weak identification", text))
         elif self.sign * self._value[_OLS] < -ZERO:
-            text = (
+            cautions += core.contradicted(
                 "Pooled OLS has the opposite sign to the slopes within the "
                 "instrument's values, as varying error rates allow. The bounds take "
                 "their sign from those slopes, and only their size from pooled OLS."
             )
-            cautions.append(Caution("contradicted model", text))
         if self.is_empty:
-            text = (
+            cautions += core.contradicted(
                 "Proposition 1's bound lies beyond Bollinger's, so the set is empty. "
                 "Unless that is chance, the treatment is endogenous, the errors are "
                 f"differential, or the instrument affects {y!r} directly."
             )
-            cautions.append(Caution("contradicted model", text))
         return cautions
 
     def _inner_limit(self, names: Sequence[str], tail: float) -> tuple[float, _Limit]:
@@ -224,7 +206,7 @@ class GroupBounds:
         best = gaps.argmax()
         shared = cov @ (unit[high[best]] - unit[low[best]])
         apart = variances + variances[best] - 2 * (shared[high] - shared[low])
-        noise = tie_threshold(self._nobs) ** 2 * apart.clip(0)
+        noise = core.tie_threshold(self._nobs) ** 2 * apart.clip(0)
         rivals = int(np.sum((gaps[best] - gaps) ** 2 <= noise))
         limits = gaps - _critical(tail, [rivals], self._df) * np.sqrt(variances)
         k = limits.argmax()  # A smaller gap may win by being more precise.
@@ -275,7 +257,7 @@ class GroupBounds:
 
 
 def confidence_interval(
-    ends: Numbers, df: float, groups: Sequence[GroupBounds], shares: Array, level: float
+    ends: core.Numbers, groups: Sequence[GroupBounds], shares: Array, level: float
 ) -> list[Piece]:
     """Move the average of the groups' ends outwards, as each one's limit requires.
 
@@ -287,17 +269,17 @@ def confidence_interval(
     for side, (name, outwards) in enumerate([("lower", -1), ("upper", 1)]):
         limits = [now[side] for _, now, _ in chosen]
         moved = [g.error(now[side].slopes - was[side].slopes) for g, now, was in chosen]
-        error = ends.errors[name] + shares @ moved
+        error = ends.errors[name] + float(shares @ moved)
         if len(groups) == 1:
             error = groups[0].error(limits[0].slopes)
-        margin = _critical((1 - level) / 2, [one.rivals for one in limits], df)
+        margin = _critical((1 - level) / 2, [one.rivals for one in limits], ends.df)
         centre = float(shares @ [one.value + outwards * one.extra for one in limits])
-        end = centre + outwards * margin * float(error)
+        end = centre + outwards * margin * error
         if all(group.is_signed(level) and group.sign == -outwards for group in groups):
             end = end if end * outwards < 0 else 0.0
         found.append(float(end))
     low, high = found
     if not any(group.is_empty for group in groups):
-        lower, upper = average([group.ends for group in groups], shares)
+        lower, upper = core.average([group.ends for group in groups], shares)
         low, high = min(low, lower), max(high, upper)
     return [(low, high)] if low <= high else []

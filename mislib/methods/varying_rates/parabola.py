@@ -7,7 +7,7 @@ paper's closed form.
 
 import numpy as np
 
-from mislib.core.types import Array
+from mislib.core import Array
 
 
 def points(moments: Array) -> tuple[Array, Array]:

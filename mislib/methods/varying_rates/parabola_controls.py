@@ -8,35 +8,24 @@ from one starting point can land on a root that no data-generating process has.
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from mislib.core.cautions import Caution
-from mislib.core.delta import STEP
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.outcome_moments import ControlPath, NetOutcome
-from mislib.core.sample import Sample
-from mislib.core.types import Array
-from mislib.methods.varying_rates.parabola import (
-    conditions,
-    effect,
-    latent,
-    parabola,
-    points,
-    rates,
-)
+from mislib import core
+from mislib.core import Array, Caution, Sample
+from mislib.methods.varying_rates import parabola
 
 # A rival is dismissed by this much more chi-squared, or this much more violation.
 _CLEARLY_WORSE_FIT = 10
 _CLEARLY_WORSE_VIOLATION = 0.05
 
 
-def _solutions(path: ControlPath, weights: Array) -> Array:
+def _solutions(path: core.ControlPath, weights: Array) -> Array:
     """Return every real theta1 with the sign of least squares."""
 
     def gap(theta1: Array) -> Array:
-        return 1 + theta1 * parabola(path.at(theta1), weights)[..., 2]
+        return 1 + theta1 * parabola.parabola(path.at(theta1), weights)[..., 2]
 
     def cleared(theta1: Array) -> Array:
         """Multiply the gap by its denominator, which leaves a polynomial of degree 6."""
-        means = points(path.at(theta1))[0]
+        means = parabola.points(path.at(theta1))[0]
         powers = (means - (means @ weights)[:, None])[..., None] ** np.arange(3)
         gram = np.einsum("nka,k,nkb->nab", powers, weights, powers)
         return gap(theta1) * np.linalg.det(gram)
@@ -47,15 +36,15 @@ def _solutions(path: ControlPath, weights: Array) -> Array:
         return np.empty(0)
     found = polynomial.roots().real
     for _ in range(20):
-        moved = gap(found + 1j * STEP)
-        found = found - moved.real * STEP / moved.imag
+        moved = gap(found + 1j * core.STEP)
+        found = found - moved.real * core.STEP / moved.imag
     found = np.sort(found[(np.abs(gap(found)) < 1e-7) & (found * path.forward > 0)])
     return found[np.diff(found, prepend=-np.inf) > 1e-6 * np.abs(found)]
 
 
 @np.errstate(all="ignore")
 def choose_theta1(
-    sample: Sample, weights: Array, net: NetOutcome
+    sample: Sample, weights: Array, net: core.NetOutcome
 ) -> tuple[float, list[Caution]]:
     """Return the solution that fits the cells, and is nearest to being possible.
 
@@ -65,17 +54,19 @@ def choose_theta1(
     theta1 = _solutions(path := net.path(), weights)
     low, high = sorted([path.forward, path.reverse])
     moments = path.at(theta1)
-    c = parabola(moments, weights)
-    beta = effect(c)[:, None]
-    _, p_star = latent(moments, c, beta)
-    chances = np.hstack([p_star, rates(moments, p_star, beta / theta1[:, None])])
+    c = parabola.parabola(moments, weights)
+    beta = parabola.effect(c)[:, None]
+    _, p_star = parabola.latent(moments, c, beta)
+    chances = np.hstack(
+        [p_star, parabola.rates(moments, p_star, beta / theta1[:, None])]
+    )
     violation = np.abs(chances - chances.clip(0, 1)).max(axis=1)
     violation += np.abs(np.log(theta1 / theta1.clip(low, high)))
     # The outcome has variance about 1, and the report at most 1/4.
-    misfit = 4 * sample.nobs * conditions(moments, c) ** 2 @ weights
+    misfit = 4 * sample.nobs * parabola.conditions(moments, c) ** 2 @ weights
     real = np.isfinite(violation)
     if not real.any():
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             "No real effect and coefficients on the controls solve the model together "
             "in this sample. Use fewer controls, or mislib.exogenous_bounds."
         )
@@ -89,6 +80,6 @@ def choose_theta1(
             "instrument cause this: pass them as `by`, or add instrument values."
         )
         if violation[others[0]] == 0:
-            raise NotIdentifiedError(message)
-        return float(theta1[best]), [Caution("numerical trouble", message)]
+            raise core.NotIdentifiedError(message)
+        return float(theta1[best]), core.numerical(message)
     return float(theta1[best]), []

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mislib.core.types import Array
+from mislib.core import Array
 
 
 def lower_bound(no: Array, yes: Array) -> Array:

@@ -1,40 +1,17 @@
 """Error rates against a moving threshold (Haider and Stephens 2020, section 2)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mislib.core.cautions import Caution, Remark
-from mislib.core.checks.cells import FEW_IN_CELL
-from mislib.core.covariance import covariance
-from mislib.core.errors import (
-    DataError,
-    NotIdentifiedError,
-    check_choice,
-    check_count,
-    listed,
-)
-from mislib.core.finish import Finished, finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import critical_value
-from mislib.core.moments import of_means
-from mislib.core.options import PooledOptions
-from mislib.core.quantiles import quantile_cuts
-from mislib.core.report import Report, Result
-from mislib.core.resampling import bootstrap
-from mislib.core.resolve import resolve
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Data, Seed
+from mislib import core, plots
+from mislib.core import Array, Block, Data, Fit, Sample
+from mislib.core.cautions import Caution
 from mislib.registry import method
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 RULES = ("<=", "<", ">=", ">")
 MAX_DRAWS = 1_000_000
@@ -48,7 +25,7 @@ _RATES = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ThresholdRates(Result):
+class ThresholdRates(core.Result):
     """Error rates at each threshold, with pointwise bootstrap bands.
 
     Attributes
@@ -68,7 +45,7 @@ class ThresholdRates(Result):
     lower: pd.DataFrame
     upper: pd.DataFrame
     level: float
-    report: Report
+    report: core.Report
 
     def tidy(self) -> pd.DataFrame:
         """Return one row for each threshold, with bands such as ``total_lower``."""
@@ -92,10 +69,8 @@ class ThresholdRates(Result):
         bands = f"{100 * self.level:g}%, for one threshold at a time"
         return [("Bands", bands), *self.report.lines()]
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the two rates and their sum against the share truly treated."""
-        from mislib import plots
-
         ax = plots.axes(ax)
         share = self.estimates["p_star"]
         for name, (label, dashes) in _RATES.items():
@@ -148,92 +123,81 @@ def _errors(sample: Sample, curves: _Curves) -> Array:
         return slopes @ [false_yes, false_no, false_yes + false_no]
 
     each = enumerate(curves.estimates[:, 2:])
-    rates = (of_means(sample, values, partial(influence, k)) for k, values in each)
-    return np.sqrt([covariance(sample, one).diagonal().clip(0) for one in rates])
-
-
-def _given(thresholds: ArrayLike) -> Array:
-    problem = "thresholds must be one finite number, or a list of them"
-    try:
-        values = np.asarray(thresholds, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{problem}: {error}") from None
-    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
-        raise DataError(f"{problem}.")
-    return np.unique(values)
+    rates = (core.of_means(sample, values, partial(influence, k)) for k, values in each)
+    return np.sqrt([core.covariance(sample, one).diagonal().clip(0) for one in rates])
 
 
 def _percentiles(truth: Array, weight: Array, rule: str) -> Array:
     """Choose thresholds that have someone on each side."""
-    found = quantile_cuts(truth, 20, weight)
+    found = core.quantile_cuts(truth, 20, weight)
     values = np.unique(truth)
     usable = values[:-1] if rule in ("<=", ">") else values[1:]
     return np.unique(found.clip(usable[0], usable[-1]))
 
 
-def _check_sides(sample: Sample, cuts: Array, treated: Array) -> list[Remark]:
+def _check_sides(sample: Sample, cuts: Array, treated: Array) -> list[Caution]:
     """Refuse thresholds with nobody on one side, and caution against thin sides."""
     truth = sample.column("truth").name
     fewest = sample.people(np.minimum(treated, len(sample.rows) - treated))
     if (fewest == 0).any():
-        raise NotIdentifiedError(
-            f"Every row of {truth!r} is on one side of {listed(cuts[fewest == 0])}, so "
-            "one error rate does not exist there. Choose thresholds inside its range."
+        raise core.NotIdentifiedError(
+            f"Every row of {truth!r} is on one side of {core.listed(cuts[fewest == 0])}, "
+            "so one error rate does not exist there. Choose thresholds inside its range."
         )
-    if not (thin := fewest < FEW_IN_CELL).any():
+    if not (thin := fewest < core.FEW_IN_CELL).any():
         return []
-    text = (
-        f"Fewer than {FEW_IN_CELL} rows of {truth!r} are on one side of "
-        f"{listed(cuts[thin])}, so the bands there are unreliable."
+    return core.few_units(
+        f"Fewer than {core.FEW_IN_CELL} rows of {truth!r} are on one side of "
+        f"{core.listed(cuts[thin])}, so the bands there are unreliable."
     )
-    return [Caution("few units", text)]
 
 
 def _fit_curves(thresholds: ArrayLike | None, rule: str, sample: Sample) -> Fit:
     both = [sample.values(sample.numeric(role)) for role in ("truth", "report")]
     values, weight = np.array(both, float), sample.shares()
-    cuts = (
-        _percentiles(values[0], weight, rule)
-        if thresholds is None
-        else _given(thresholds)
-    )
+    if thresholds is None:
+        cuts = _percentiles(values[0], weight, rule)
+    else:
+        expected = "one finite number, or a list of them"
+        cuts = np.unique(core.check_numbers("thresholds", thresholds, expected))
     sign, size = (1 if "<" in rule else -1), len(cuts) + 1
     cuts, side = cuts[::sign], "left" if "=" in rule else "right"
     places = np.searchsorted(sign * cuts, sign * values, side)  # type: ignore[call-overload]
     places = np.vstack([places, places.max(axis=0)])
     rows = np.array([np.bincount(p, minlength=size) for p in places]).cumsum(1)[:, :-1]
-    remarks = _check_sides(sample, cuts, rows[0])
+    remarks: list[core.Remark] = [*_check_sides(sample, cuts, rows[0])]
     estimates = _rates(np.array([np.bincount(p, weight, size) for p in places]))
     # Where no row is misclassified, a difference of sums leaves only rounding error.
     clean = rows[[1, 0]] == rows[2]
     if clean.any() and not sample.is_population:
         remarks.append(
-            f"One kind of error never occurs at {listed(cuts[clean.any(axis=0)])}. Its "
-            "band there has no width, which understates the uncertainty."
+            f"One kind of error never occurs at {core.listed(cuts[clean.any(axis=0)])}. "
+            "Its band there has no width, which understates the uncertainty."
         )
     clean = np.vstack([clean, clean.all(axis=0)]).T
     estimates[:, 2:][clean] = 0
     return Fit(remarks=remarks, details=_Curves(cuts, places, estimates, clean))
 
 
-def _bands(found: Finished, draws: int, seed: Seed) -> tuple[Array, Array, Report]:
+def _bands(
+    found: core.Finished, draws: int, seed: core.Seed
+) -> tuple[Array, Array, core.Report]:
     """Return the bands' two edges, and the report with how they were found."""
     sample, report, (curves,) = found.sample, found.report, found.details
-    resampled = bootstrap(sample, curves.places, len(curves.cuts) + 1, draws, seed)
+    resampled = core.bootstrap(sample, curves.places, len(curves.cuts) + 1, draws, seed)
     if resampled is None:
-        half = critical_value(sample.level, report.df) * _errors(sample, curves)
+        half = core.critical_value(sample.level, report.df) * _errors(sample, curves)
         lower, upper = (curves.estimates[:, 2:] + side * half for side in (-1, 1))
         return lower.clip(0), upper.clip(0, [1, 1, 2]), report
-    drawn, report = (
-        _rates(resampled[0])[..., 2:],
-        replace(report, covariance=resampled[1]),
-    )
+    drawn = _rates(resampled[0])[..., 2:]
+    report = replace(report, covariance=resampled[1])
     if (lost := np.isnan(drawn).any(axis=(0, 2))).any():
         text = (
-            f"Some bootstrap samples have nobody on one side of {listed(curves.cuts[lost])}. "
-            "The bands there use the other samples, and are unreliable."
+            "Some bootstrap samples have nobody on one side of "
+            f"{core.listed(curves.cuts[lost])}. The bands there use the other samples, "
+            "and are unreliable."
         )
-        report = report.adding([Caution("few units", text)])
+        report = report.adding(core.few_units(text))
     tails = (1 - sample.level) / 2, (1 + sample.level) / 2
     lower, upper = (np.nanquantile if lost.any() else np.quantile)(drawn, tails, axis=0)
     return lower, upper, report
@@ -248,8 +212,8 @@ def threshold_rates(
     thresholds: ArrayLike | None = None,
     rule: str = "<=",
     draws: int = 1000,
-    seed: Seed = 0,
-    **shared: Unpack[PooledOptions],
+    seed: core.Seed = 0,
+    **shared: Unpack[core.PooledOptions],
 ) -> ThresholdRates:
     r"""Measure how the error rates change as the threshold of a treatment moves.
 
@@ -304,17 +268,17 @@ def threshold_rates(
     >>> found.estimates.loc[30, ["alpha0", "alpha1"]].round(2).tolist()
     [0.02, 0.16]
     """
-    check_choice("rule", rule, RULES)
-    draws = check_count("draws", draws, 100, MAX_DRAWS)
-    found = finish(
-        resolve(data, {"truth": truth, "report": report}, shared),
+    core.check_choice("rule", rule, RULES)
+    draws = core.check_count("draws", draws, 100, MAX_DRAWS)
+    found = core.finish(
+        core.resolve(data, {"truth": truth, "report": report}, shared),
         partial(_fit_curves, thresholds, rule),
         f"Error rates of {report} {rule} threshold",
         f"{truth!r} is measured without error",
     )
     cuts, _, estimates, clean = found.details[0]
     if draws * len(cuts) > MAX_KEPT:
-        raise DataError(
+        raise core.DataError(
             f"{draws:,} draws at {len(cuts):,} thresholds are too many: their product "
             f"can be at most {MAX_KEPT:,}."
         )

@@ -15,7 +15,8 @@ import pandas as pd
 from mislib import designs
 from mislib.designs import CommonGround
 from mislib.designs.base import Design
-from mislib.practice.monte_carlo import Row, mean_row, median_row, score, trials
+from mislib.practice.monte_carlo import score, trials
+from mislib.practice.summaries import Row, mean_row, median_row
 from mislib.registry import METHODS, Method
 from mislib.replication.study import Cell, Study
 

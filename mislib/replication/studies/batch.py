@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from mislib.core.delta import jacobian
-from mislib.core.gmm import Conditions
+from mislib import core
+from mislib.core import Array
 from mislib.core.kernels import kernel
-from mislib.core.types import Array, Map
 
 
 @kernel
@@ -40,7 +39,7 @@ def moment_covariance(sums: Array, degree: int) -> Array:
     return (products - centres[..., None] * centres[..., None, :]) / sums[..., :1, :1]
 
 
-def delta_method(function: Map, sums: Array, degree: int) -> tuple[Array, Array]:
+def delta_method(function: core.Map, sums: Array, degree: int) -> tuple[Array, Array]:
     """Apply an identification map to each sample; return values and standard errors.
 
     Both are NaN in a sample where the map has no real value.
@@ -48,7 +47,7 @@ def delta_method(function: Map, sums: Array, degree: int) -> tuple[Array, Array]
     moments = cell_moments(sums, degree)
     with np.errstate(all="ignore"):
         values = function(moments)
-        slopes = jacobian(function, moments, 3).reshape(
+        slopes = core.jacobian(function, moments, 3).reshape(
             *values.shape, sums.shape[1], -1
         )
         variances = np.einsum(
@@ -57,7 +56,9 @@ def delta_method(function: Map, sums: Array, degree: int) -> tuple[Array, Array]
         return values, np.where(np.isnan(values), np.nan, np.sqrt(variances))
 
 
-def linear_gmm(conditions: Conditions, start: Map, sums: Array, degree: int) -> Array:
+def linear_gmm(
+    conditions: core.Conditions, start: core.Map, sums: Array, degree: int
+) -> Array:
     """Return each sample's two-step GMM estimate, for conditions linear in the parameters.
 
     One Newton step from `start` then lands on the minimum that `core.gmm` searches for.
@@ -65,7 +66,7 @@ def linear_gmm(conditions: Conditions, start: Map, sums: Array, degree: int) -> 
     moments = cell_moments(sums, degree)
     first = start(moments)
     gaps = conditions(moments, first)[..., None]
-    noise = jacobian(lambda moved: conditions(moved, first[:, None]), moments, 3)
+    noise = core.jacobian(lambda moved: conditions(moved, first[:, None]), moments, 3)
     noise = noise.reshape(*gaps.shape[:2], sums.shape[1], -1)
     variance = np.einsum(
         "rpki,rkij,rqkj->rpq",
@@ -74,6 +75,6 @@ def linear_gmm(conditions: Conditions, start: Map, sums: Array, degree: int) -> 
         noise,
         optimize=True,
     )
-    slopes = jacobian(lambda moved: conditions(moments[:, None], moved), first)
+    slopes = core.jacobian(lambda moved: conditions(moments[:, None], moved), first)
     weighted = np.swapaxes(np.linalg.solve(variance, slopes), -1, -2)
     return first - np.linalg.solve(weighted @ slopes, weighted @ gaps)[..., 0]

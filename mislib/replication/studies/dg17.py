@@ -1,7 +1,5 @@
 """The tables and figures of DiTraglia and García-Jimeno (2017)."""
 
-from itertools import product
-
 import numpy as np
 
 from mislib.core.intervals import critical_value
@@ -9,16 +7,13 @@ from mislib.core.types import Array
 from mislib.designs import DiTragliaGarciaJimeno
 from mislib.methods.exogenous.fixed_rates import solve_rates
 from mislib.methods.higher_moments.estimator import reduced_form, sum_and_product
-from mislib.practice.monte_carlo import Row, mean_row, median_row
+from mislib.practice.summaries import Row, mean_row, median_row
 from mislib.replication.studies.batch import delta_method, power_sums
-from mislib.replication.study import Cell, Study, batches
+from mislib.replication.study import Cell, Study, batches, grid
 
 _RATES = (0.0, 0.1, 0.2, 0.3)
 _EFFECTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)
-CELLS = [
-    {"n": n, "alpha0": alpha0, "alpha1": alpha1, "beta": beta}
-    for n, alpha0, alpha1, beta in product((1000, 2000), _RATES, _RATES, _EFFECTS)
-]
+CELLS = grid(n=(1000, 2000), alpha0=_RATES, alpha1=_RATES, beta=_EFFECTS)
 
 
 def design(cell: Cell) -> DiTragliaGarciaJimeno:
@@ -64,5 +59,5 @@ STUDIES = [
         cells=CELLS,
         replications=2000,
         simulate=_simulate_gmm,
-    ),
+    )
 ]

@@ -1,8 +1,9 @@
 """Robust inference in DiTraglia and García-Jimeno (2017): Tables 4-8, Figures 1-6."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from mislib.methods.higher_moments.gms.tables import (
     plain_rows,
     tabulate,
 )
-from mislib.practice.monte_carlo import Row, mean_row, median_row
+from mislib.practice.summaries import Row, mean_row, median_row
 from mislib.replication import storage
 from mislib.replication.studies.batch import power_sums
 from mislib.replication.studies.dg17 import CELLS, design, gmm_intervals
@@ -205,6 +206,14 @@ def _explain_interval(row: pd.Series) -> str:
     )
 
 
+def _cells(*axes: Iterable[Any]) -> list[Cell]:
+    """Cross sample sizes, pairs of rates and effects."""
+    return [
+        {"n": n, "alpha0": alpha0, "alpha1": alpha1, "beta": beta}
+        for n, (alpha0, alpha1), beta in product(*axes)
+    ]
+
+
 STUDIES = [
     Study(
         name="dg17-tests",
@@ -233,23 +242,13 @@ STUDIES = [
     ),
     Study(
         name="dg17-invariant",
-        cells=[
-            {"n": 1000, "alpha0": alpha0, "alpha1": alpha1, "beta": beta}
-            for (alpha0, alpha1), beta in product(
-                [(0.0, 0.0), (0.1, 0.2), (0.3, 0.3)], (0.25, 1.0, 3.0)
-            )
-        ],
+        cells=_cells([1000], [(0.0, 0.0), (0.1, 0.2), (0.3, 0.3)], (0.25, 1.0, 3.0)),
         replications=2000,
         simulate=partial(_both_forms, _simulate_form),
     ),
     Study(
         name="dg17-size",
-        cells=[
-            {"n": n, "alpha0": alpha0, "alpha1": alpha1, "beta": beta}
-            for n, (alpha0, alpha1), beta in product(
-                (500, 1000, 10_000), _SIZE_RATES, (1.0, 3.0, -8.0)
-            )
-        ],
+        cells=_cells((500, 1000, 10_000), _SIZE_RATES, (1.0, 3.0, -8.0)),
         replications=1000,
         simulate=partial(_both_forms, _simulate_tests),
     ),

@@ -1,17 +1,15 @@
 """Tables 1, 2 and A1 to A4 of Haider and Stephens (2020)."""
 
-from itertools import product
-
 import numpy as np
 import pandas as pd
 
 from mislib.core.intervals import critical_value
 from mislib.core.types import Array
 from mislib.designs import HaiderStephens
-from mislib.practice.monte_carlo import Row, mean_row, median_row, sd_row
+from mislib.practice.summaries import Row, mean_row, median_row, sd_row
 from mislib.replication.studies.hs20_estimators import closed_form, table_2, table_a4
 from mislib.replication.studies.hs20_sums import normal_sums, row_sums
-from mislib.replication.study import UNEXPLAINED, Cell, Study
+from mislib.replication.study import UNEXPLAINED, Cell, Study, grid
 
 
 def _summing_to(total: float, alpha0: Array, beta: float = 1.0) -> HaiderStephens:
@@ -130,18 +128,14 @@ def _columns(names: list[str]) -> list[Cell]:
     return [{"n": 100_000, "design": name, "beta": 1.0} for name in names]
 
 
+_EFFECTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
 _EXISTENCE = {"estimator": "varying_rates", "statistic": "share_converged"}
 
 STUDIES = [
     Study(
         name="hs20-grid",
         tables=("1", "A1", "A2", "A3"),
-        cells=[
-            {"n": n, "design": design, "beta": beta}
-            for n, design, beta in product(
-                (1000, 10_000, 100_000), RATES, (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
-            )
-        ],
+        cells=grid(n=(1000, 10_000, 100_000), design=RATES, beta=_EFFECTS),
         replications=1000,
         simulate=_simulate_grid,
         explain=_explain_grid,

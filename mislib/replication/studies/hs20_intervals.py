@@ -11,14 +11,8 @@ import numpy as np
 from mislib.core.delta import jacobian
 from mislib.core.types import Array
 from mislib.designs import HaiderStephens
-from mislib.methods.varying_rates.minimum_resampling.problem import (
-    EffectTest,
-    Upper,
-    bound_terms,
-    normal_errors,
-    terms,
-)
-from mislib.practice.monte_carlo import Row, mean_row
+from mislib.methods.varying_rates.minimum_resampling import problem
+from mislib.practice.summaries import Row, mean_row
 from mislib.replication.studies.batch import cell_moments, power_sums
 from mislib.replication.study import Cell, Study, batches
 
@@ -27,21 +21,21 @@ FORMS = ("full", "pre-estimated")
 CURVES = [(1.0, "bollinger"), (0.5, "bollinger"), (0.25, "bollinger"), (1.0, "reverse")]
 
 
-def pre_estimated_terms(pooled: Array, upper: Upper) -> Array:
+def pre_estimated_terms(pooled: Array, upper: problem.Upper) -> Array:
     """Return `bound_terms` as the paper has them: beta against each estimated bound."""
-    var_t, cov, _, top = np.moveaxis(bound_terms(pooled, upper), -1, 0)
+    var_t, cov, _, top = np.moveaxis(problem.bound_terms(pooled, upper), -1, 0)
     ols, top = cov / var_t, top / cov
     sign = np.sign(cov.real)
     return np.stack([np.ones_like(ols), ols, sign, sign * top], axis=-1)
 
 
-def linearise(sums: Array, upper: Upper, form: str) -> tuple[Array, Array]:
+def linearise(sums: Array, upper: problem.Upper, form: str) -> tuple[Array, Array]:
     """Return each sample's terms and their covariance, from power sums up to degree 4."""
-    bounds = bound_terms if form == "full" else pre_estimated_terms
+    bounds = problem.bound_terms if form == "full" else pre_estimated_terms
 
     def function(totals: Array) -> Array:
         pooled = cell_moments(totals.sum(axis=-3), 2)
-        return terms(cell_moments(totals, 1), bounds(pooled, upper))
+        return problem.terms(cell_moments(totals, 1), bounds(pooled, upper))
 
     # Unlike `batch.delta_method`, this counts the error in the cells' shares. The terms
     # are ratios of sums, so their influence has mean zero and needs no centring.
@@ -56,18 +50,20 @@ def linearise(sums: Array, upper: Upper, form: str) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=1)
 def _problems(
-    n: int, beta: float, upper: Upper, replications: int
-) -> dict[str, list[EffectTest]]:
+    n: int, beta: float, upper: problem.Upper, replications: int
+) -> dict[str, list[problem.EffectTest]]:
     rng = np.random.default_rng([n, round(100 * beta)])
     design = HaiderStephens(beta=beta)
-    problems: dict[str, list[EffectTest]] = {form: [] for form in FORMS}
+    problems: dict[str, list[problem.EffectTest]] = {form: [] for form in FORMS}
     for shape in batches(replications, n):
         sums = power_sums(design.arrays(shape, rng), cells=3, degree=4)
         fits = {form: linearise(sums, upper, form) for form in FORMS}
         normals = rng.standard_normal((len(sums), DRAWS, fits["full"][0].shape[1]))
         for form, (estimates, cov) in fits.items():
-            parts = zip(estimates, cov, normal_errors(cov, normals), strict=True)
-            problems[form] += [EffectTest(*part, n) for part in parts]
+            parts = zip(
+                estimates, cov, problem.normal_errors(cov, normals), strict=True
+            )
+            problems[form] += [problem.EffectTest(*part, n) for part in parts]
     return problems
 
 

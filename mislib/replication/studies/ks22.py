@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
-from mislib.core.errors import NotIdentifiedError
-from mislib.core.intervals import critical_value
-from mislib.core.types import Array
+from mislib import core
+from mislib.core import Array
 from mislib.designs.ks22 import KasaharaShimotsu
 from mislib.methods.eigen.assumptions import Labels, equal_eigenvalues
 from mislib.methods.eigen.kernels import ALPHA0, BETA
 from mislib.methods.eigen.solve import Model, solve
 from mislib.methods.exogenous.fixed_rates import solve_rates, wald
 from mislib.methods.higher_moments.estimator import reduced_form, sum_and_product
-from mislib.practice.monte_carlo import Row, mean_row, median_row, trials
+from mislib.practice.monte_carlo import trials
+from mislib.practice.summaries import Row, mean_row, median_row
 from mislib.registry import METHODS
 from mislib.replication.studies import batch
 from mislib.replication.study import Cell, Study, batches
@@ -86,7 +86,10 @@ def estimates(columns: dict[str, Array], model: Model) -> dict[str, Array]:
             white = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(cov[r])))
             flags[r, 0] = equal_eigenvalues(Q[r], white).pvalue < 0.05
             solution = solve(Q[r], white, model, True, Labels())
-        except (NotIdentifiedError, np.linalg.LinAlgError):  # A report can be constant.
+        except (
+            core.NotIdentifiedError,
+            np.linalg.LinAlgError,
+        ):  # A report can be constant.
             continue
         slopes = shares[r] @ solution.derivative[BETA:ALPHA0]
         effects[r], variance[r] = solution.params[BETA:ALPHA0], slopes @ cov[r] @ slopes
@@ -99,7 +102,7 @@ def _summarise(estimator: str, errors: Array, std_errors: Array) -> list[Row]:
     exists = np.isfinite(errors) & np.isfinite(std_errors)
     rows = [mean_row("exists_pct", 100.0 * exists)]
     if exists.sum() > 1:
-        errors, half = errors[exists], critical_value(0.95) * std_errors[exists]
+        errors, half = errors[exists], core.critical_value(0.95) * std_errors[exists]
         # The median absolute deviation, scaled to be a normal's standard deviation.
         deviations = np.abs(errors - np.median(errors)) / ndtri(0.75)
         rows += [

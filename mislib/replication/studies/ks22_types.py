@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.columns.population import PROBABILITY, Population
-from mislib.core.intervals import critical_value
-from mislib.core.results import Estimate
+from mislib import core
 from mislib.designs import LatentTypes
-from mislib.practice.monte_carlo import Row, mean_row, median_row, trials
+from mislib.practice.monte_carlo import trials
+from mislib.practice.summaries import Row, mean_row, median_row
 from mislib.registry import METHODS
 from mislib.replication.study import Cell, Study
 
@@ -45,7 +44,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def _regions(people: Population, n: int, rng: np.random.Generator) -> pd.DataFrame:
+def _regions(people: core.Population, n: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draw `REGIONS` huge clusters, as weighted rows of a table.
 
     Each has its own Dirichlet distribution around the population's, which doubles the
@@ -53,32 +52,32 @@ def _regions(people: Population, n: int, rng: np.random.Generator) -> pd.DataFra
     """
     frame = people.frame
     keys = [*(frame[name] for name in "zvut"), np.searchsorted(CUTS, frame["y"])]
-    sums = frame.assign(y=frame["y"] * frame[PROBABILITY]).groupby(keys)
-    table = sums[["y", PROBABILITY]].sum().reset_index(list("zvut"))
-    table["y"] /= table[PROBABILITY]
+    sums = frame.assign(y=frame["y"] * frame[core.PROBABILITY]).groupby(keys)
+    table = sums[["y", core.PROBABILITY]].sum().reset_index(list("zvut"))
+    table["y"] /= table[core.PROBABILITY]
     size = n // REGIONS
-    own = rng.dirichlet(size * table[PROBABILITY], REGIONS)
+    own = rng.dirichlet(size * table[core.PROBABILITY], REGIONS)
     region, row = np.indices(own.shape).reshape(2, -1)
     counts = rng.multinomial(size, own).ravel()
     return table.iloc[row].reset_index(drop=True).assign(count=counts, cluster=region)
 
 
 def _draw(
-    cell: Cell, design: LatentTypes, people: Population, rng: np.random.Generator
-) -> Population | pd.DataFrame:
+    cell: Cell, design: LatentTypes, people: core.Population, rng: np.random.Generator
+) -> core.Population | pd.DataFrame:
     n = cell["n"]
     if cell["design"] == "interior":
         # Counting each kind of person is the same as drawing the rows.
-        counts = rng.multinomial(n, people.frame[PROBABILITY])
-        return Population(people.frame.assign(probability=counts / n), n)
+        counts = rng.multinomial(n, people.frame[core.PROBABILITY])
+        return core.Population(people.frame.assign(probability=counts / n), n)
     if cell["design"] == "interior, clustered":
         return _regions(people, n, rng)
     return design.draw(n, rng)
 
 
-def _record(fit: Estimate, truth: pd.Series) -> dict[str, float]:
+def _record(fit: core.Estimate, truth: pd.Series) -> dict[str, float]:
     errors, spreads = fit.params[truth.index] - truth, fit.std_errors[truth.index]
-    covers = errors.abs() <= critical_value(fit.level) * spreads
+    covers = errors.abs() <= core.critical_value(fit.level) * spreads
     test = fit.tests.get("overidentification")
     return {
         "bias": errors["beta"],
@@ -104,7 +103,9 @@ def _simulate(cell: Cell, replications: int, rng: np.random.Generator) -> list[R
     results = trials(
         partial(_draw, cell, design, people), [call], repeat(rng, replications)
     )
-    records = [_record(fit, truth) for (fit,) in results if isinstance(fit, Estimate)]
+    records = [
+        _record(fit, truth) for (fit,) in results if isinstance(fit, core.Estimate)
+    ]
     rows = [mean_row("exists", np.arange(replications) < len(records))]
     if len(records) > 1:
         for name, values in pd.DataFrame(records, dtype=float).items():

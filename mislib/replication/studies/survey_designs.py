@@ -10,7 +10,8 @@ import pandas as pd
 from mislib.core.options import Replicates
 from mislib.core.types import Array
 from mislib.designs import CommonGround
-from mislib.practice.monte_carlo import Row, mean_row, score, trials
+from mislib.practice.monte_carlo import score, trials
+from mislib.practice.summaries import Row, mean_row
 from mislib.registry import METHODS
 from mislib.replication.study import Cell, Study
 
@@ -70,10 +71,8 @@ def _simulate(cell: Cell, replications: int, rng: np.random.Generator) -> list[R
     if entry.kind == "interval":
         arguments |= {"step": 0.02, "draws": 1000}
     truth = 1 / 0.7 if entry.name == "iv" else 1.0  # IV aims at beta / s.
-    samples, call = (
-        partial(draw, layout, entry.z_values[0] > 2),
-        partial(entry.run, **arguments),
-    )
+    samples = partial(draw, layout, entry.z_values[0] > 2)
+    call = partial(entry.run, **arguments)
     results = trials(samples, [call], repeat(rng, replications))
     scores = pd.DataFrame([score(result, truth) for (result,) in results])
     answered, covered, warned = scores[["answered", "covers", "warned"]].to_numpy().T
@@ -87,7 +86,6 @@ def _simulate(cell: Cell, replications: int, rng: np.random.Generator) -> list[R
 STUDIES = [
     Study(
         name="book-designs",
-        tables=(),
         cells=[
             {"scenario": scenario, "estimator": name}
             for scenario, (*_, names) in SCENARIOS.items()

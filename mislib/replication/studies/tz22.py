@@ -8,8 +8,8 @@ from mislib.core.intervals import critical_value
 from mislib.core.types import Array
 from mislib.designs import TommasiZhang
 from mislib.methods.mr_late.binary import effect
-from mislib.practice.monte_carlo import Row, mean_row, sd_row
-from mislib.replication.study import Cell, Study, batches
+from mislib.practice.summaries import Row, mean_row, sd_row
+from mislib.replication.study import Cell, Study, batches, grid
 
 TRUE_EFFECT = 1.0
 
@@ -85,10 +85,7 @@ STUDIES = [
     Study(
         name="tz22-table",
         tables=("1",),
-        cells=[
-            {"gamma1": gamma1, "n": n}
-            for gamma1, n in product(_STRENGTHS, (500, 1000, 2000))
-        ],
+        cells=grid(gamma1=_STRENGTHS, n=(500, 1000, 2000)),
         replications=5000,
         simulate=_simulate,
     ),

@@ -7,16 +7,8 @@ from dataclasses import replace
 from math import ceil, sqrt
 from typing import Any, Unpack
 
-from mislib.core.build import bounds, estimate
-from mislib.core.cautions import Caution
-from mislib.core.columns.population import generator
-from mislib.core.errors import DataError, NotIdentifiedError, check_count, double
-from mislib.core.finish import Finished, finish
-from mislib.core.options import NullOptions, Options
-from mislib.core.resolve import resolve
-from mislib.core.results import Estimate, HypothesisTest
-from mislib.core.sample import Sample
-from mislib.core.types import Data, Names, Seed
+from mislib import core
+from mislib.core import Caution, Data, Names, Sample
 from mislib.methods.exogenous.mahajan_frazis import fit_lines
 from mislib.methods.higher_moments.estimator import KEY_ASSUMPTION, fit_third_order
 from mislib.methods.higher_moments.gms import search
@@ -28,9 +20,9 @@ from mislib.registry import method
 SMALLEST_STEP = 0.00025
 
 
-def _prepare(sample: Sample, moments: Moments, name: str) -> Finished:
+def _prepare(sample: Sample, moments: Moments, name: str) -> core.Finished:
     """Tabulate each group. The report names only the moments that some group could use."""
-    found = finish(
+    found = core.finish(
         sample,
         lambda part: RatesTest(part, moments).fit(),
         f"{name} ({'as published' if moments.published else 'invariant form'})",
@@ -40,13 +32,10 @@ def _prepare(sample: Sample, moments: Moments, name: str) -> Finished:
     )
     each = [problem.moments for problem in found.details]
     equalities = next((one.equalities for one in each if one.equalities), None)
-    used = Moments(
-        equalities, any(one.nondifferential for one in each), moments.published
-    )
-    assumptions = found.report.assumptions.replace(
-        moments.assumptions, used.assumptions
-    )
-    return replace(found, report=replace(found.report, assumptions=assumptions))
+    nondifferential = any(one.nondifferential for one in each)
+    used = Moments(equalities, nondifferential, moments.published)
+    text = found.report.assumptions.replace(moments.assumptions, used.assumptions)
+    return replace(found, report=replace(found.report, assumptions=text))
 
 
 @method(KEY_ASSUMPTION)
@@ -62,9 +51,9 @@ def gms_test(
     nondifferential: bool = True,
     as_published: bool = False,
     draws: int = 5000,
-    seed: Seed = 0,
-    **shared: Unpack[NullOptions],
-) -> HypothesisTest:
+    seed: core.Seed = 0,
+    **shared: Unpack[core.NullOptions],
+) -> core.HypothesisTest:
     r"""Test a pair of error rates, however small the effect.
 
     This is Algorithm 3.1 of DiTraglia and García-Jimeno (2017), a generalised moment
@@ -103,24 +92,23 @@ def gms_test(
     0.0
     """
     if not (alpha0 >= 0 and alpha1 >= 0 and alpha0 + alpha1 < 1):
-        raise DataError(
+        raise core.DataError(
             f"alpha0={alpha0!r} and alpha1={alpha1!r} must be probabilities whose sum is "
             "below 1."
         )
-    draws = check_count("draws", draws, 100, MAX_DRAWS)
-    moments, rng = Moments(equalities, nondifferential, as_published), generator(seed)
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    draws = core.check_count("draws", draws, 100, MAX_DRAWS)
+    moments = Moments(equalities, nondifferential, as_published)
+    rng = core.generator(seed)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     found = _prepare(sample, moments, "GMS test")
     tests = [
         search.pvalue(tables, search.normal_draws(tables, draws, rng), alpha0, alpha1)
         for tables in (problem.tables for problem in found.details)
     ]
     statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]))
-    null, pvalue = (
-        f"alpha0 = {alpha0:g}, alpha1 = {alpha1:g}",
-        min(1.0, len(tests) * pvalue),
-    )
-    return HypothesisTest(null, statistic, pvalue, None, found.report)
+    null = f"alpha0 = {alpha0:g}, alpha1 = {alpha1:g}"
+    pvalue = min(1.0, len(tests) * pvalue)
+    return core.HypothesisTest(null, statistic, pvalue, None, found.report)
 
 
 def _default_step(nobs: int) -> float:
@@ -128,7 +116,7 @@ def _default_step(nobs: int) -> float:
     return max(0.005 / ceil(sqrt(nobs / 10_000)), SMALLEST_STEP)
 
 
-def _why_empty(found: Finished, rows: list[dict[str, float]]) -> Iterator[Caution]:
+def _why_empty(found: core.Finished, rows: list[dict[str, float]]) -> Iterator[Caution]:
     for label, problem, row in zip(found.groups, found.details, rows, strict=True):
         if row["lower"] <= row["upper"]:
             continue
@@ -143,12 +131,12 @@ def _why_empty(found: Finished, rows: list[dict[str, float]]) -> Iterator[Cautio
         yield Caution("contradicted model", text)
 
 
-def _gmm(found: Finished, equalities: Equalities) -> Estimate | None:
+def _gmm(found: core.Finished, equalities: Equalities) -> core.Estimate | None:
     """Return the GMM estimate, if every group could use the equalities and it exists."""
     fit = fit_lines if equalities == "exogenous" else fit_third_order
-    with suppress(NotIdentifiedError):
+    with suppress(core.NotIdentifiedError):
         if all(problem.moments.equalities for problem in found.details):
-            return estimate(finish(found.sample, fit, "GMM", ""))
+            return core.finish(found.sample, fit, "GMM", "").estimate()
     return None
 
 
@@ -165,8 +153,8 @@ def robust_interval(
     nondifferential: bool = True,
     as_published: bool = False,
     draws: int = 5000,
-    seed: Seed = 0,
-    **shared: Unpack[Options],
+    seed: core.Seed = 0,
+    **shared: Unpack[core.Options],
 ) -> RobustInterval:
     r"""Find a confidence set for the effect that is valid however small the effect is.
 
@@ -212,14 +200,17 @@ def robust_interval(
     >>> 0.25 in mislib.robust_interval(sample, y="y", t="t", z="z")
     True
     """
-    draws = check_count("draws", draws, 100, MAX_DRAWS)
-    step = None if step is None else double(step)
+    draws = core.check_count("draws", draws, 100, MAX_DRAWS)
+    step = None if step is None else core.double(step)
     if step is not None and not SMALLEST_STEP <= step <= 0.1:
-        raise DataError(f"step={step!r} must lie between {SMALLEST_STEP} and 0.1.")
+        raise core.DataError(f"step={step!r} must lie between {SMALLEST_STEP} and 0.1.")
     if hybrid and equalities is None:
-        raise DataError("hybrid=True needs equalities, from which to estimate by GMM.")
-    moments, rng = Moments(equalities, nondifferential, as_published), generator(seed)
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+        raise core.DataError(
+            "hybrid=True needs equalities, from which to estimate by GMM."
+        )
+    moments = Moments(equalities, nondifferential, as_published)
+    rng = core.generator(seed)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     name = "Hybrid interval" if hybrid else "Identification-robust interval"
     found = _prepare(sample, moments, name)
     problems = zip(found.groups, found.details, strict=True)
@@ -237,12 +228,9 @@ def robust_interval(
     ends: dict[str, Any] = {"rows": rows}
     if gmm is not None and uses_gmm:  # The set is then no average of the groups' ends.
         note = "This is the GMM interval, which lies inside the robust one."
-        found, ends = (
-            found.adding(note, *gmm.report.notes),
-            {"details": found.table(rows)},
-        )
-    return bounds(
-        found,
+        ends = {"details": found.table(rows)}
+        found = found.adding(note, *gmm.report.notes)
+    return found.bounds(
         RobustInterval,
         inversion.at,
         pieces=pieces,

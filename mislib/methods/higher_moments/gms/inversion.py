@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mislib.core.errors import check_count
-from mislib.core.intervals import TAIL_DRAWS, average, cut_to, union
+from mislib import core
+from mislib.core import Array, Piece
 from mislib.core.progress import progress
-from mislib.core.results import Estimate
-from mislib.core.types import Array, Piece
 from mislib.methods.higher_moments.gms import iv_step, search
 from mislib.methods.higher_moments.gms.kernels import Tables
 
@@ -59,14 +57,16 @@ class Inversion:
     draws: int
     step: float
     start: np.random.Generator
-    gmm: Estimate | None
+    gmm: core.Estimate | None
     largest: float
 
     def run(self, level: float, rng: np.random.Generator) -> Inverted:
         """Search each group's rates, and join the groups' sets."""
         size, draws, notes = (1 - level) / 2 / len(self.groups), self.draws, []
-        if draws * size < TAIL_DRAWS:
-            check_count("draws", draws := ceil(TAIL_DRAWS / size), 100, MAX_DRAWS)
+        if draws * size < core.TAIL_DRAWS:
+            core.check_count(
+                "draws", draws := ceil(core.TAIL_DRAWS / size), 100, MAX_DRAWS
+            )
             notes.append(f"Used {draws:,} draws, to resolve a tail of {size:.2g}.")
         rows, hulls, regions = [], list[Piece](), {}
         for label, (tables, theta1_set) in progress(self.groups.items(), "intervals"):
@@ -79,12 +79,14 @@ class Inversion:
             ends = *(signal or _EMPTY), *_hull(theta1), *hulls[-1]
             rows.append(dict(zip(_COLUMNS, ends, strict=True)))
         if len(hulls) > 1:
-            cut = [cut_to(self.largest, [hull])[0] for hull in hulls]
-            pieces = [] if _EMPTY in hulls else [average(cut, self.shares)]
+            cut = [core.cut_to(self.largest, [hull])[0] for hull in hulls]
+            pieces = [] if _EMPTY in hulls else [core.average(cut, self.shares)]
         if self.gmm is not None:
             lower, upper = self.gmm.conf_int(level).loc["beta"]
             if any(a <= lower and upper <= b for a, b in pieces):
-                return Inverted(union([(lower, upper)]), rows, regions, True, notes)
+                return Inverted(
+                    core.union([(lower, upper)]), rows, regions, True, notes
+                )
         return Inverted(pieces, rows, regions, False, notes)
 
     def at(self, level: float) -> list[Piece]:

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from mislib.core.intervals import critical_value, union
-from mislib.core.types import Array, Piece
+from mislib import core
+from mislib.core import Array, Piece
 
 
 def homoskedastic_iv(sums: Array) -> tuple[Array, Array]:
@@ -30,7 +30,7 @@ def wald(
     theta1: Array | float, error: Array | float, size: float, df: float = np.inf
 ) -> list[Piece]:
     """Return the usual interval."""
-    half = critical_value(1 - size, df) * error
+    half = core.critical_value(1 - size, df) * error
     return [(float(theta1 - half), float(theta1 + half))]
 
 
@@ -72,7 +72,9 @@ def anderson_rubin(
     far = 2 * np.abs(roots).max(initial=0) + 1
     inside = [-far, *(roots[1:] + roots[:-1]) / 2, far]
     pieces = zip(pairwise([-np.inf, *roots, np.inf]), inside, strict=False)
-    return union((unit * a, unit * b) for (a, b), theta in pieces if accepts(theta))
+    return core.union(
+        (unit * a, unit * b) for (a, b), theta in pieces if accepts(theta)
+    )
 
 
 def product(signal: Piece | None, theta1: Iterable[Piece]) -> list[Piece]:
@@ -80,4 +82,6 @@ def product(signal: Piece | None, theta1: Iterable[Piece]) -> list[Piece]:
     if signal is None:
         return []
     low, high = signal
-    return union((min(low * a, high * a), max(low * b, high * b)) for a, b in theta1)
+    return core.union(
+        (min(low * a, high * a), max(low * b, high * b)) for a, b in theta1
+    )

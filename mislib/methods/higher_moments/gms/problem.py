@@ -7,20 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from mislib.core.cautions import Remark
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.checks.leverage import degrees_of_freedom
-from mislib.core.columns import variables
-from mislib.core.covariance import definite_covariance, noted_covariance
-from mislib.core.errors import DataError, check_choice, offer_bins
-from mislib.core.fit import Fit
-from mislib.core.linear import Coefficient, TwoStage
-from mislib.core.moments import cell_totals
-from mislib.core.outcome_moments import powers
-from mislib.core.report import FirstStage
-from mislib.core.resampling import is_simple, read_units
-from mislib.core.sample import Sample
-from mislib.core.types import WEAK_F, Array, Block, Piece
+from mislib import core
+from mislib.core import Array, Block, Fit, Piece, Sample
 from mislib.methods.higher_moments.gms import iv_step
 from mislib.methods.higher_moments.gms.tables import (
     SampleArrays,
@@ -46,7 +34,7 @@ class Moments:
     published: bool
 
     def __post_init__(self) -> None:
-        check_choice(
+        core.check_choice(
             "equalities", self.equalities, ["higher_moments", "exogenous", None]
         )
 
@@ -73,65 +61,65 @@ class RatesTest:
 
     def __init__(self, sample: Sample, moments: Moments) -> None:
         self.sample, self._published = sample, moments.published
-        self._outcome, self._treatment = sample.y, sample.t
-        cure = f"Merge some. {offer_bins()}"
+        cure = f"Merge some. {core.offer_bins()}"
         self._cells = sample.cells.at_most(MAX_VALUES, "this test", cure)
-        small = check_cell_sizes(sample, self._cells, weighting=True)
-        if moments.published and not (is_simple(sample) and len(self._cells) == 2):
-            raise DataError(
+        small = core.check_cell_sizes(sample, self._cells, weighting=True)
+        if moments.published and not (core.is_simple(sample) and len(self._cells) == 2):
+            raise core.DataError(
                 "The published procedure needs a sample with a binary instrument, and no "
                 "controls, weights, clusters or other design. Leave out as_published=True."
             )
-        self.remarks: list[Remark] = [*small]
+        self.remarks: list[core.Remark] = [*small]
         self._regress()
-        self._df = degrees_of_freedom(sample)
+        self._df = core.degrees_of_freedom(sample)
         equalities, nondifferential = self._usable(moments)
         self.moments = Moments(equalities, nondifferential, moments.published)
 
         def features(block: Block) -> Array:
-            values = powers(self._net(block), self._treatment.at(block), 3)
+            values = core.powers(self._net(block), self.sample.t.at(block), 3)
             return values.reshape(8, -1)
 
-        self._totals = cell_totals(sample, self._cells, features).reshape(-1, 4, 2)
+        self._totals = core.cell_totals(sample, self._cells, features).reshape(-1, 4, 2)
         self.tables = tabulate(
             self._rows(),
             *linearise_equalities(equalities, self._totals, moments.published),
             exogenous=equalities == "exogenous",
             nondifferential=nondifferential,
             published=moments.published,
-            combine=partial(definite_covariance, sample),
+            combine=partial(core.definite_covariance, sample),
             df=self._df,
         )
 
     def fit(self) -> Fit:
         """Return the first stage and the remarks, with this problem as the details."""
-        stage = FirstStage(
-            self._treatment.name, float(self._iv.value[1]), self._strength
+        stage = core.FirstStage(
+            self.sample.t.name, float(self._iv.value[1]), self._strength
         )
         return Fit(
+            stages=self._stages,
             first_stages=[stage],
-            contrast=self._contrast,
             remarks=self.remarks,
             details=self,
         )
 
     def _regress(self) -> None:
         """Run 2SLS, and the reduced form and first stage that it is made of."""
-        outcome = self._outcome
-        iv = TwoStage(self.sample, self._treatment)
+        outcome = self.sample.y
+        iv = core.TwoStage(self.sample, self.sample.t)
         self._model = model = iv.model
-        basis, self._contrast = iv.basis, iv.contrast
+        basis = iv.basis
         self._scale = model.residual_spread(outcome)
         reduced = [
-            Coefficient(float(model.cov(b, v)), [(b, model.residual(v, basis))])
-            for v in (model.form(outcome) / self._scale, model.form(self._treatment))
+            core.Coefficient(float(model.cov(b, v)), [(b, model.residual(v, basis))])
+            for v in (model.form(outcome) / self._scale, model.form(self.sample.t))
             for b in basis
         ]
-        self._iv = model.linearise([iv.slope, iv.stage, *reduced])
-        self._iv_cov, notes = noted_covariance(self.sample, self._iv)
-        self.remarks += [*model.remarks, *notes]
+        self._iv = model.linearise([iv.slope, *iv.take_up, *reduced])
+        self._iv_cov, notes = core.noted_covariance(self.sample, self._iv)
+        self.remarks += notes
+        self._stages = iv.stages._replace(names=[])  # Its strength is measured here.
         noise = self._iv_cov[1, 1] * len(basis)
-        self._strength = float(iv.stage.value**2 / noise) if noise > 0 else np.inf
+        self._strength = float(self._iv.value[1] ** 2 / noise) if noise > 0 else np.inf
         self._psi = model.linearise(iv.psi) if iv.psi else None
         # Only the published test keeps the outcome's origin.
         self._net_outcome = outcome if self._published else iv.net_outcome()
@@ -153,7 +141,7 @@ class RatesTest:
                 f"The first-stage F is below {STRONG_F}, so an interval's IV step is an "
                 "Anderson-Rubin set, which stays valid with a weak instrument."
             )
-        if self._strength < WEAK_F:
+        if self._strength < core.WEAK_F:
             nondifferential &= self._psi is None
             if equalities or nondifferential != moments.nondifferential:
                 notes.append(
@@ -169,9 +157,9 @@ class RatesTest:
             )
             return None, nondifferential
         higher = equalities == "higher_moments"
-        if higher and self._outcome.has_two_values(self.sample.rows):
+        if higher and self.sample.y.has_two_values(self.sample.rows):
             notes.append(
-                f"{self._outcome.name!r} takes two values, so the higher-moment equalities "
+                f"{self.sample.y.name!r} takes two values, so the higher-moment equalities "
                 "would hold only on a knife edge. They were left out."
             )
             return None, nondifferential
@@ -179,17 +167,17 @@ class RatesTest:
 
     def _rows(self) -> SampleArrays:
         sample, model = self.sample, self._model
-        blocks, weight = list(variables.blocks(sample.rows)), sample.shares()
-        y = np.concatenate([self._net(block) for block in blocks])
+        parts, weight = list(core.blocks(sample.rows)), sample.shares()
+        y = np.concatenate([self._net(block) for block in parts])
         cell = np.concatenate(
-            [2.0 * self._cells.codes[b] + self._treatment.at(b) for b in blocks]
+            [2.0 * self._cells.codes[b] + self.sample.t.at(b) for b in parts]
         )
         x = psi = np.empty((len(y), 0))
         if self._psi is not None:
             forms, mix = model.steady_controls()
-            x = np.vstack([model.at(forms / self._scale, b).T for b in blocks])
-            psi = np.vstack([self._psi.influence(b, mix).T for b in blocks])
-        units = read_units(sample, self._cells)
+            x = np.vstack([model.at(forms / self._scale, b).T for b in parts])
+            psi = np.vstack([self._psi.influence(b, mix).T for b in parts])
+        units = core.read_units(sample, self._cells)
         return SampleArrays(
             y,
             cell.astype(np.int64),
@@ -210,13 +198,7 @@ class RatesTest:
             return partial(iv_step.wald, theta1 * self._scale, error * self._scale)
         value, cov = self._iv.value, self._iv_cov
         if self._strength > STRONG_F:
-            return partial(
-                iv_step.wald, value[0], np.sqrt(max(cov[0, 0], 0)), df=self._df
-            )
-        return partial(
-            iv_step.anderson_rubin,
-            value[2:],
-            cov[2:, 2:],
-            unit=self._scale,
-            df=self._df,
-        )
+            error = np.sqrt(max(cov[0, 0], 0))
+            return partial(iv_step.wald, value[0], error, df=self._df)
+        both = value[2:], cov[2:, 2:]  # The reduced form and the first stage.
+        return partial(iv_step.anderson_rubin, *both, unit=self._scale, df=self._df)

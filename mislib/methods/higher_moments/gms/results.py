@@ -1,24 +1,17 @@
 """The result of `robust_interval`: a set for the effect, and a region for the rates."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.errors import check_choice
-from mislib.core.results import ConfidenceSet
-from mislib.core.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from mislib import core, plots
+from mislib.core import Array
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RobustInterval(ConfidenceSet):
+class RobustInterval(core.ConfidenceSet):
     """A confidence set for the effect, which may be empty, unbounded or in pieces.
 
     Attributes
@@ -59,14 +52,14 @@ class RobustInterval(ConfidenceSet):
         """
         labels = list(self._regions)
         label = labels[0] if group is None and len(labels) == 1 else str(group)
-        check_choice("group", label, labels)
+        core.check_choice("group", label, labels)
         return pd.DataFrame(self._regions[label](), columns=["alpha0", "alpha1"])
 
-    def plot(self, ax: Axes | None = None, group: str | None = None) -> Axes:
+    def plot(
+        self, ax: plots.Axes | None = None, group: str | None = None
+    ) -> plots.Axes:
         """Draw the joint confidence region for the rates."""
         from matplotlib.colors import ListedColormap
-
-        from mislib import plots
 
         cells = np.rint(self.region(group).to_numpy() / self.step).astype(int)
         ax, size = plots.axes(ax), max(int(1.15 * cells.max(initial=0)), 20) + 1

@@ -13,14 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from mislib.core.types import Array
+from mislib.core import Array
 from mislib.methods.higher_moments.gms import kernels
-from mislib.methods.higher_moments.gms.kernels import (
-    DRAW_BLOCK,
-    LARGEST_SUM,
-    Rule,
-    Tables,
-)
+from mislib.methods.higher_moments.gms.kernels import DRAW_BLOCK, Rule, Tables
 
 EARLY_REJECTION = 1e-4
 _NO_REGION = np.zeros((0, 0), bool)
@@ -101,7 +96,7 @@ def pvalue(
 @cache
 def grid(step: float, reach: float = 0) -> Array:
     """Return the values of each rate, if a point stands for all within `reach` of it."""
-    return step * np.arange(int((LARGEST_SUM + 2 * reach) / step + 1e-9) + 1)
+    return step * np.arange(int((kernels.LARGEST_SUM + 2 * reach) / step + 1e-9) + 1)
 
 
 def _reach(tables: Tables, step: float) -> float:
@@ -130,7 +125,9 @@ def signal_range(
     )
     if least < 0:
         return None
-    sums = np.clip(rates[[greatest, least]] + [2 * reach, -2 * reach], 0, LARGEST_SUM)
+    sums = np.clip(
+        rates[[greatest, least]] + [2 * reach, -2 * reach], 0, kernels.LARGEST_SUM
+    )
     return 1 - float(sums[0]), 1 - float(sums[1])
 
 

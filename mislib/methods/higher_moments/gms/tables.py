@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mislib.core.delta import jacobian
-from mislib.core.intervals import tie_threshold
+from mislib import core
+from mislib.core import Array
 from mislib.core.kernels import kernel
-from mislib.core.types import Array
-from mislib.core.variance import product
 from mislib.methods.higher_moments.gms.kernels import Tables
 
 _u: Any = np.uint64  # See `kernels`.
@@ -62,10 +60,8 @@ def equality_terms(kind: str | None, published: bool, totals: Array) -> Array:
     theta = (y[1] * yt[0] / share).sum(-1, keepdims=True) / strength
     factor = 1 if published else np.sqrt(strength)
     if kind == "exogenous":
-        kappa, treated = (
-            overall[..., 1, 0] - theta * overall[..., 0, 1],
-            totals[..., 0, 1],
-        )
+        kappa = overall[..., 1, 0] - theta * overall[..., 0, 1]
+        treated = totals[..., 0, 1]
         terms = [totals[..., 1, 1] - kappa * treated, -theta * treated, theta * share]
         return factor * np.stack(terms, axis=-1).reshape(*share.shape[:-1], -1)
     second = [y[2] - 2 * theta * yt[1], theta**2 * yt[0], 0 * yt[0]]
@@ -79,7 +75,7 @@ def linearise_equalities(
 ) -> tuple[Array, Array]:
     """Return the terms, and their influence as a cubic in y: [..., cell, power, term]."""
     terms = equality_terms(kind, published, totals)
-    slopes = jacobian(partial(equality_terms, kind, published), totals, 3)
+    slopes = core.jacobian(partial(equality_terms, kind, published), totals, 3)
     slopes = slopes.reshape(*terms.shape, *totals.shape[-3:])
     centre = (slopes * totals[..., None, :, :, :]).sum(axis=(-3, -2, -1))
     cubics = np.moveaxis(slopes.cumsum(axis=-1), (-4, -1), (-1, -3))
@@ -102,12 +98,10 @@ def _accumulate(
     cells, terms, controls = len(cubics), cubics.shape[2], rows.x.shape[1]
     first, extra, clusters = 1 + 2 * cells, terms + controls, rows.clusters
     for i in range(len(rows.y)):
-        y, cell, slot, weight = (
-            rows.y[i],
-            _u(rows.cell[i]),
-            _u(slots[i]),
-            rows.weight[i],
-        )
+        y = rows.y[i]
+        cell = _u(rows.cell[i])
+        slot = _u(slots[i])
+        weight = rows.weight[i]
         cubic, own = cubics[cell], _u(1 + 2 * rows.cell[i])
         for f in range(terms):
             dense[f] = cubic[0, f] + y * (
@@ -210,7 +204,7 @@ def tabulate(
     exogenous: bool = False,
     nondifferential: bool = True,
     published: bool = False,
-    combine: Combine = product,
+    combine: Combine = core.product,
     df: float = np.inf,
 ) -> Tables:
     """Build the tables, given the output of `linearise_equalities`.
@@ -250,7 +244,7 @@ def tabulate(
         extent=(float(rows.y.min()), float(rows.y.max())),
         row=float(rows.weight @ rows.weight if rows.clusters else rows.square.sum()),
         df=df,
-        slack=tie_threshold(n),
+        slack=core.tie_threshold(n),
         edge=min(0.5, 2 / (sqrt(n) * log(n))),
         inflation=n / (n - 1) if published else 1.0,
         exogenous=exogenous,

@@ -1,45 +1,17 @@
 """Sections 4.4 and 5.2 of Haider and Stephens (2020)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import partial
 from math import ceil
-from typing import TYPE_CHECKING, Unpack, get_args
+from typing import Unpack, get_args
 
 import numpy as np
 
-from mislib.core.build import bounds
-from mislib.core.cautions import Caution
-from mislib.core.checks.cells import check_cell_sizes
-from mislib.core.columns.population import generator
-from mislib.core.covariance import noted_covariance
-from mislib.core.delta import stack
-from mislib.core.errors import DataError, NotIdentifiedError, check_choice, check_count
-from mislib.core.finish import finish
-from mislib.core.fit import Fit
-from mislib.core.intervals import TAIL_DRAWS
-from mislib.core.moments import cell_shares
-from mislib.core.options import PooledOptions
-from mislib.core.outcome_moments import NetOutcome
-from mislib.core.report import FirstStage
-from mislib.core.resolve import resolve
-from mislib.core.results import ConfidenceSet, HypothesisTest
-from mislib.core.sample import Sample
-from mislib.core.types import Array, Data, Names, Piece, Seed
+from mislib import core, plots
+from mislib.core import Array, Caution, Data, Fit, Names, Piece, Sample
 from mislib.methods.varying_rates.estimator import KEY_ASSUMPTION
-from mislib.methods.varying_rates.minimum_resampling.problem import (
-    EffectTest,
-    Upper,
-    bound_terms,
-    normal_errors,
-    pooled_spreads,
-    terms,
-)
+from mislib.methods.varying_rates.minimum_resampling import problem
 from mislib.registry import method
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_DRAWS = 100_000
 _ASSUMPTIONS = (
@@ -49,28 +21,26 @@ _ASSUMPTIONS = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class VaryingRatesInterval(ConfidenceSet):
+class VaryingRatesInterval(core.ConfidenceSet):
     """A confidence set for the effect, which may be empty, unbounded or in pieces."""
 
-    _problem: EffectTest = field(kw_only=True)
+    _problem: problem.EffectTest = field(kw_only=True)
     _unit: float = field(kw_only=True)
 
     def _lines(self) -> list[tuple[str, str]]:
         draws = f"{100 * self.level:g}%, from {len(self._problem.errors):,} draws"
         return [("Confidence", draws), *self.report.lines()]
 
-    def test(self, beta: float) -> HypothesisTest:
+    def test(self, beta: float) -> core.HypothesisTest:
         """Test one value of the effect, with the draws that gave the set."""
         if not np.isfinite(beta):
-            raise DataError(f"beta={beta!r} must be a finite number.")
+            raise core.DataError(f"beta={beta!r} must be a finite number.")
         value = beta / self._unit
         found = self._problem.statistic(value), self._problem.pvalue(value)
-        return HypothesisTest(f"beta = {beta:g}", *found, None, self.report)
+        return core.HypothesisTest(f"beta = {beta:g}", *found, None, self.report)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the p-value of each effect, and shade the set."""
-        from mislib import plots
-
         ends = [end for piece in self.pieces for end in piece if np.isfinite(end)]
         if self.is_empty or not self.is_bounded:
             ends += [-2 * abs(self._unit), 2 * abs(self._unit)]
@@ -87,20 +57,20 @@ class VaryingRatesInterval(ConfidenceSet):
         return ax
 
 
-def _fit_terms(upper: Upper, sample: Sample) -> Fit:
-    """Return the first stage. The details are the terms, their covariance and their unit."""
+def _fit_terms(upper: problem.Upper, sample: Sample) -> Fit:
+    """Return the first stage, and as details the terms, their covariance and unit."""
     y, t, cells = sample.y.name, sample.t.name, sample.cells
     if len(cells) < 3:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"The instrument {cells.name!r} has two values, and rates that vary need at "
             "least three. Use exogenous_bounds."
         )
-    small = check_cell_sizes(sample, cells, weighting=True)
-    within = NetOutcome(sample, cells, 1).solve()
-    pooled = NetOutcome(sample, sample.everyone, 2).solve().moments
-    _, var_t, cov_yt, var_y = pooled_spreads(pooled.value[0])
+    small = core.check_cell_sizes(sample, cells, weighting=True)
+    within = core.NetOutcome(sample, cells, 1).solve()
+    pooled = core.NetOutcome(sample, sample.everyone, 2).solve().moments
+    _, var_t, cov_yt, var_y = problem.pooled_spreads(pooled.value[0])
     if cov_yt**2 > (1 - 1e-10) * var_t * var_y:
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"{t!r} predicts {y!r} perfectly, so the bounds have no sampling error. "
             "Check that the outcome is not a copy of the treatment."
         )
@@ -111,38 +81,38 @@ def _fit_terms(upper: Upper, sample: Sample) -> Fit:
     signs = sign ** np.arange(3)[:, None]
     turned = (within.moments.value * signs[:2]).reshape(len(cells), -1)
     order = np.lexsort(turned.round(9).T)
-    shares, reported = cell_shares(sample, cells), within.moments.value[:, 0, 1]
+    shares, reported = core.cell_shares(sample, cells), within.moments.value[:, 0, 1]
     index = shares * (reported - shares @ reported)
 
     def from_cells(moments: Array) -> Array:
         first_stage = (moments[..., 0, 1] @ index)[..., None]
-        return terms(moments[..., order, :, :] * signs[:2], first_stage)
+        return problem.terms(moments[..., order, :, :] * signs[:2], first_stage)
 
-    joint = stack(
+    joint = core.stack(
         within.moments.through(from_cells),
-        pooled.through(lambda m: bound_terms(m[..., 0, :, :] * signs, upper)),
+        pooled.through(lambda m: problem.bound_terms(m[..., 0, :, :] * signs, upper)),
     )
-    (cov, notes), size = noted_covariance(sample, joint), 2 * len(cells)
+    (cov, notes), size = core.noted_covariance(sample, joint), 2 * len(cells)
     if (variances := np.diag(cov)[:size] * sample.nobs).min() < 1e-14:
         label = cells.label(int(order[variances.argmin() % len(cells)]))
-        raise NotIdentifiedError(
+        raise core.NotIdentifiedError(
             f"Where {cells.name!r} is {label}, {y!r} or {t!r} varies too little to give "
             "their covariance a standard error. Merge that value with another."
         )
     f = joint.value[size] ** 2 / max(cov[size, size], 1e-300) / (len(cells) - 1)
     kept = np.arange(len(cov)) != size
-    stage = FirstStage(t, float(2 * np.sqrt(max(joint.value[size], 0))), float(f))
+    stage = core.FirstStage(t, float(2 * np.sqrt(max(joint.value[size], 0))), float(f))
     details = joint.value[kept], cov[np.ix_(kept, kept)], sign * within.scale
     return Fit(first_stages=[stage], remarks=[*small, *notes], details=details)
 
 
-def _accepted(problem: EffectTest, unit: float, level: float) -> tuple[Piece, ...]:
+def _accepted(test: problem.EffectTest, unit: float, level: float) -> tuple[Piece, ...]:
     """Return the set in the outcome's units."""
-    if len(problem.errors) < TAIL_DRAWS / (1 - level) - 1e-6:
-        raise DataError(
+    if len(test.errors) < core.TAIL_DRAWS / (1 - level) - 1e-6:
+        raise core.DataError(
             f"level={level!r} needs more draws: pass it to the method itself."
         )
-    scaled = [(low * unit, high * unit) for low, high in problem.accepted(level)]
+    scaled = [(low * unit, high * unit) for low, high in test.accepted(level)]
     return tuple(sorted((min(piece), max(piece)) for piece in scaled))
 
 
@@ -153,10 +123,10 @@ def varying_rates_interval(
     y: str,
     t: str,
     z: Names,
-    upper: Upper = "bollinger",
+    upper: problem.Upper = "bollinger",
     draws: int = 2000,
-    seed: Seed = 0,
-    **shared: Unpack[PooledOptions],
+    seed: core.Seed = 0,
+    **shared: Unpack[core.PooledOptions],
 ) -> VaryingRatesInterval:
     r"""Find a confidence set for the effect, even where `varying_rates` has no solution.
 
@@ -222,29 +192,31 @@ def varying_rates_interval(
     >>> 0.25 in found, 0 in found
     (True, False)
     """
-    check_choice("upper", upper, get_args(Upper))
-    draws = check_count("draws", draws, 100, MAX_DRAWS)
-    sample = resolve(data, {"y": y, "t": t, "z": z}, shared)
+    core.check_choice("upper", upper, get_args(problem.Upper))
+    draws = core.check_count("draws", draws, 100, MAX_DRAWS)
+    sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     level = sample.level
-    needed = ceil(TAIL_DRAWS / (1 - level) - 1e-6)
+    needed = ceil(core.TAIL_DRAWS / (1 - level) - 1e-6)
     if needed > MAX_DRAWS:
-        raise DataError(f"level={level!r} would need over {MAX_DRAWS:,} draws.")
+        raise core.DataError(f"level={level!r} would need over {MAX_DRAWS:,} draws.")
     title = "Minimum-resampling confidence set, with rates that vary"
     fit = partial(_fit_terms, upper)
-    found = finish(sample, fit, title, _ASSUMPTIONS, degree=2, allows_weak=True)
+    found = core.finish(sample, fit, title, _ASSUMPTIONS, degree=2, allows_weak=True)
     if draws < needed:
         draws = needed
         found = found.adding(
             f"Used {draws:,} draws, to resolve a tail of {1 - level:.2g}."
         )
 
-    (estimates, cov, unit), rng, df = found.details[0], generator(seed), found.report.df
+    estimates, cov, unit = found.details[0]
+    rng = core.generator(seed)
+    df = found.report.df
     normals = rng.standard_normal((draws, len(cov)))
     if df < np.inf:  # Student's t, since the covariance is noisy.
         normals /= np.sqrt(rng.chisquare(df, (draws, 1)) / df)
-    errors = normal_errors(cov, normals)
-    problem = EffectTest(estimates, cov, errors, max(sample.units, 3))
-    interval = partial(_accepted, problem, unit)
+    errors = problem.normal_errors(cov, normals)
+    test = problem.EffectTest(estimates, cov, errors, max(sample.units, 3))
+    interval = partial(_accepted, test, unit)
     if not (pieces := interval(level)):
         text = (
             "No effect fits both the moments and the bounds, so the set is empty. That "
@@ -252,11 +224,6 @@ def varying_rates_interval(
             "vary."
         )
         found = found.adding(Caution("contradicted model", text))
-    return bounds(
-        found,
-        VaryingRatesInterval,
-        interval,
-        pieces=pieces,
-        _problem=problem,
-        _unit=unit,
+    return found.bounds(
+        VaryingRatesInterval, interval, pieces=pieces, _problem=test, _unit=unit
     )

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from mislib.core.intervals import tie_threshold
-from mislib.core.types import Array
+from mislib import core
+from mislib.core import Array
 from mislib.methods.varying_rates.minimum_resampling.kernels import exceedances
 from mislib.methods.varying_rates.parabola import points
 
@@ -68,7 +68,7 @@ class EffectTest:
     units: int
 
     def _count(self, beta: float, enough: int) -> tuple[float, int]:
-        kappa = tie_threshold(self.units)
+        kappa = core.tie_threshold(self.units)
         arrays = self.estimates, self.cov, self.errors
         statistic, count = exceedances(*arrays, float(beta), kappa, enough)
         return statistic, count

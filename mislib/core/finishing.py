@@ -1,102 +1,27 @@
 """A call's third stage: from each group's fit to a covariance, the checks and a report."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from mislib.core.cautions import Remark, prefixed
 from mislib.core.checks.first_stages import doubt_strength, measure_stages
 from mislib.core.checks.leverage import degrees_of_freedom, few_clusters
 from mislib.core.checks.outcome_range import Range
 from mislib.core.checks.rates import faint
-from mislib.core.covariance import Influence, noted_covariance, sandwich
+from mislib.core.covariances import Influence, noted_covariance, sandwich
 from mislib.core.errors import checked_arithmetic, listed
-from mislib.core.fit import Fit, naming_group, run_fit
+from mislib.core.finished import Finished, Group, Numbers
+from mislib.core.fitting import Fit, naming_group, run_fit
 from mislib.core.progress import progress
 from mislib.core.report import FirstStage, Report
 from mislib.core.sample import Sample
-from mislib.core.types import WEAK_F, Array
+from mislib.core.types import WEAK_F
 
 # What a weak first stage does to a method.
 _UNRELIABLE = f"Below F = {WEAK_F}, estimates and intervals are unreliable."
 _ALLOWED = "This method allows for that, but says little."
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """Named estimates and their covariance. They hold on to none of the data."""
-
-    names: Sequence[str]
-    array: Array
-    cov: Array
-
-    @cached_property
-    def values(self) -> dict[str, float]:
-        """The estimates, by name."""
-        return dict(zip(self.names, self.array.tolist(), strict=True))
-
-    @cached_property
-    def errors(self) -> dict[str, float]:
-        """The standard errors, by name."""
-        errors = np.sqrt(self.cov.diagonal().clip(0))
-        return dict(zip(self.names, errors.tolist(), strict=True))
-
-    def places(self, names: Sequence[str]) -> list[int]:
-        """Find these parameters in `array` and `cov`."""
-        places = {name: place for place, name in enumerate(self.names)}
-        return [places[name] for name in names]
-
-
-@dataclass(frozen=True)
-class Group:
-    """The finished fit of one `by` group, or of all the rows, and its `share` of them."""
-
-    sample: Sample
-    share: float
-    fit: Fit
-    numbers: Numbers
-    stages: list[FirstStage]
-    remarks: list[Remark]
-
-    @cached_property
-    def df(self) -> float:
-        """The degrees of freedom of the group's own intervals."""
-        return degrees_of_freedom(self.sample, [(self.sample, self.fit.contrast)])
-
-
-@dataclass(frozen=True)
-class Finished:
-    """Each group by its label, their average, and the report: all that a result needs."""
-
-    sample: Sample
-    groups: Mapping[str, Group]
-    numbers: Numbers
-    report: Report
-    limits: Range
-
-    @property
-    def details(self) -> list[Any]:
-        """Each group's `Fit.details`."""
-        return [group.fit.details for group in self.groups.values()]
-
-    @property
-    def shares(self) -> Array:
-        """Each group's share of the sample."""
-        return np.array([group.share for group in self.groups.values()])
-
-    def table(self, rows: Sequence[Mapping[str, float]]) -> pd.DataFrame:
-        """Lay out one row for each group, followed by its share."""
-        index = pd.Index(list(self.groups), name=self.sample.by or None)
-        pairs = zip(rows, self.shares, strict=True)
-        return pd.DataFrame([{**row, "share": share} for row, share in pairs], index)
-
-    def adding(self, *remarks: Remark) -> "Finished":
-        """Return this with further notes and cautions in its report."""
-        return replace(self, report=self.report.adding(remarks))
 
 
 def finish(
@@ -116,10 +41,8 @@ def finish(
     limits, groups, remarks = Range(sample), {}, [*sample.remarks]
     if sample.by:
         for label, part in progress(list(sample.groups()), "groups"):
-            where, share = (
-                f"Where {sample.by} is {label}: ",
-                part.total_weight / sample.total_weight,
-            )
+            where = f"Where {sample.by} is {label}: "
+            share = part.total_weight / sample.total_weight
             with naming_group(where, part):
                 group = _finish_group(part, share, run_fit(part, fit, degree), limits)
             stages = [replace(stage, group=label) for stage in group.stages]
@@ -135,7 +58,7 @@ def finish(
         groups["all"], numbers = group, group.numbers
         remarks += group.remarks
 
-    contrasts = [(group.sample, group.fit.contrast) for group in groups.values()]
+    contrasts = [(group.sample, group.fit.stages.contrast) for group in groups.values()]
     df = degrees_of_freedom(sample, contrasts) if sample.by else group.df
     stages = [stage for group in groups.values() for stage in group.stages]
     harm = _ALLOWED if allows_weak else _UNRELIABLE
@@ -151,6 +74,7 @@ def finish(
         notes=(),
         df=df,
     )
+    numbers = replace(numbers, df=df)
     return Finished(sample, groups, numbers, report.adding(remarks), limits)
 
 
@@ -159,9 +83,7 @@ def _finish_group(sample: Sample, share: float, fit: Fit, limits: Range) -> Grou
     cov, notes = noted_covariance(sample, fit.estimate, definite=False)
     if not (np.isfinite(value).all() and np.isfinite(cov).all()):
         raise FloatingPointError  # Compiled code raises none of its own.
-    stages, cautions = measure_stages(
-        sample, fit.estimate, cov, fit.instrumented, fit.instruments
-    )
+    stages, cautions = measure_stages(sample, fit.estimate, cov, fit.stages)
     numbers = Numbers(fit.names, value[:count], cov[:count, :count])
     remarks = [*fit.remarks, *notes, *cautions, *_doubts(fit, numbers, stages, limits)]
     if fit.outside is not None:
@@ -172,7 +94,7 @@ def _finish_group(sample: Sample, share: float, fit: Fit, limits: Range) -> Grou
 def _doubts(
     fit: Fit, numbers: Numbers, stages: list[FirstStage], limits: Range
 ) -> list[Remark]:
-    """Flag estimates that the outcome rules out, a report that is noise, and the fit's own."""
+    """Flag impossible estimates and a report that is noise, and add the fit's doubts."""
     doubts = [] if fit.doubts is None else fit.doubts(numbers.values, numbers.errors)
     remarks: list[Remark] = []
     for caution in limits.impossible(numbers.values, fit.effects, fit.means):
@@ -204,8 +126,11 @@ def _average(sample: Sample, groups: list[Group]) -> tuple[Numbers, list[str]]:
         notes.append(
             f"Not averaged, since some groups lack them: {listed(lacking)}. See `groups`."
         )
-    mean = np.array([[g.numbers.values[n] for g in groups] for n in names])
-    mean = mean @ [group.share for group in groups]
+    each = np.array(
+        [[group.numbers.values[name] for name in names] for group in groups]
+    )
+    # From the first group's, so that a constant gets no variance from rounding.
+    mean = each[0] + [group.share for group in groups] @ (each - each[0])
 
     def influence(group: Group) -> Influence:
         places, estimate = group.numbers.places(names), group.fit.estimate

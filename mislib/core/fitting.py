@@ -19,7 +19,7 @@ from mislib.core.errors import (
     offer_bins,
 )
 from mislib.core.gmm import ChiSquared
-from mislib.core.linear import TakeUp
+from mislib.core.linear import Stages
 from mislib.core.report import FirstStage
 from mislib.core.sample import Sample
 from mislib.core.types import Array
@@ -37,14 +37,11 @@ class Fit:
     ----------
     names, estimate
         The parameters, with each row's influence on them. After them, `estimate` holds
-        one first-stage slope for each variable in `instrumented`.
-    instrumented, instruments
-        The variables whose take-up the instruments move, and the number of instruments.
+        one first-stage slope for each of the variables in `stages`.
+    stages
+        What the regression behind the fit says of itself: see `Stages`.
     first_stages
-        In place of those, for a method that has had to measure its first stage itself.
-    contrast
-        Each row's weight in the effect, by which clusters are counted. By default it is
-        that of the report's regression on the instruments.
+        In place of those slopes, for a method that has had to measure its own strength.
     tests, remarks
         The method's own tests, and its notes and cautions.
     effects, means, rates
@@ -61,10 +58,8 @@ class Fit:
 
     names: Sequence[str] = ()
     estimate: Linearised = _NOTHING
-    instrumented: Sequence[str] = ()
-    instruments: int = 1
+    stages: Stages = field(default_factory=Stages)
     first_stages: Sequence[FirstStage] = ()
-    contrast: Variable | None = None
     tests: Mapping[str, ChiSquared] = field(default_factory=dict)
     remarks: Sequence[Remark] = ()
     effects: Sequence[str] = ("beta",)
@@ -74,18 +69,9 @@ class Fit:
     outside: Array | None = None
     details: Any = None
 
-    def with_stage(self, stage: TakeUp | None) -> Self:
-        """Add the report's first stage, if there is one."""
-        if stage is None:
-            return self
-        return replace(
-            self,
-            estimate=stack(self.estimate, stage.slope),
-            instrumented=[stage.contrast.name],
-            instruments=stage.instruments,
-            contrast=stage.contrast,
-            remarks=[*stage.remarks, *self.remarks],
-        )
+    def with_stage(self, stage: tuple[Linearised, Stages]) -> Self:
+        """Add the report's `first_stage`."""
+        return replace(self, estimate=stack(self.estimate, stage[0]), stages=stage[1])
 
 
 def control_names(controls: Sequence[Variable], taken: Sequence[str]) -> list[str]:
@@ -114,7 +100,8 @@ def run_fit(sample: Sample, fit: Callable[[Sample], Fit], degree: int) -> Fit:
         raise NotIdentifiedError(
             f"{gross[0].text} As the data stand: {error}"
         ) from None
-    return replace(found, remarks=[*crowding, *gross, *found.remarks])
+    remarks = [*crowding, *gross, *found.stages.remarks, *found.remarks]
+    return replace(found, remarks=remarks)
 
 
 @contextmanager

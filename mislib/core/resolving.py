@@ -252,11 +252,8 @@ def _dropping_remarks(call: _Call, whole: Sample, sample: Sample) -> list[Remark
     """Test whether the instrument predicts who lacks the treatment, or the outcome."""
     needed, remarks = call.needed, list[Remark]()
     # A row that lacks both is put down to the outcome: no recoding would save it.
-    for role in ("t", "y") if "z" in sample.roles else ():
-        if (
-            role in sample.roles
-            and (name := sample.column(role).name) in sample.missing
-        ):
+    for role in [role for role in ("t", "y") if {role, "z"} <= sample.roles.keys()]:
+        if (name := sample.column(role).name) in sample.missing:
             needed = [column for column in needed if column.name != name]
             # Rows that the estimate does not use must not stop it.
             with suppress(DataError, NotIdentifiedError), checked_arithmetic():

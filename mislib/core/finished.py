@@ -1,0 +1,194 @@
+"""What `finish` gives, and how that is laid out as an `Estimate` or as `Bounds`."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mislib.core.cautions import Remark
+from mislib.core.checks.leverage import degrees_of_freedom
+from mislib.core.checks.outcome_range import Range, within_range
+from mislib.core.fitting import Fit
+from mislib.core.intervals import average, critical_value
+from mislib.core.report import FirstStage, Report
+from mislib.core.results import Bounds, ConfidenceSet, Estimate, HypothesisTest
+from mislib.core.sample import Sample
+from mislib.core.types import Array, Piece
+
+AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
+AnyBounds = TypeVar("AnyBounds", bound=Bounds)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Named estimates and their covariance. They hold on to none of the data.
+
+    `df` is that of the whole sample's intervals. A group has its own.
+    """
+
+    names: Sequence[str]
+    array: Array
+    cov: Array
+    df: float = np.inf
+
+    @cached_property
+    def values(self) -> dict[str, float]:
+        """The estimates, by name."""
+        return dict(zip(self.names, self.array.tolist(), strict=True))
+
+    @cached_property
+    def errors(self) -> dict[str, float]:
+        """The standard errors, by name."""
+        errors = np.sqrt(self.cov.diagonal().clip(0))
+        return dict(zip(self.names, errors.tolist(), strict=True))
+
+    def interval(self, name: str, level: float) -> Piece:
+        """Return the usual confidence interval of one estimate."""
+        half = critical_value(level, self.df) * self.errors[name]
+        return self.values[name] - half, self.values[name] + half
+
+    def places(self, names: Sequence[str]) -> list[int]:
+        """Find these parameters in `array` and `cov`."""
+        places = {name: place for place, name in enumerate(self.names)}
+        return [places[name] for name in names]
+
+
+@dataclass(frozen=True)
+class Group:
+    """The finished fit of one `by` group, or of all the rows, and its `share` of them."""
+
+    sample: Sample
+    share: float
+    fit: Fit
+    numbers: Numbers
+    stages: list[FirstStage]
+    remarks: list[Remark]
+
+    @cached_property
+    def df(self) -> float:
+        """The degrees of freedom of the group's own intervals."""
+        return degrees_of_freedom(
+            self.sample, [(self.sample, self.fit.stages.contrast)]
+        )
+
+
+@dataclass(frozen=True)
+class Finished:
+    """Each group by its label, their average, and the report: all that a result needs."""
+
+    sample: Sample
+    groups: Mapping[str, Group]
+    numbers: Numbers
+    report: Report
+    limits: Range
+
+    @property
+    def details(self) -> list[Any]:
+        """Each group's `Fit.details`."""
+        return [group.fit.details for group in self.groups.values()]
+
+    @property
+    def shares(self) -> Array:
+        """Each group's share of the sample."""
+        return np.array([group.share for group in self.groups.values()])
+
+    def table(self, rows: Sequence[Mapping[str, float]]) -> pd.DataFrame:
+        """Lay out one row for each group, followed by its share."""
+        index = pd.Index(list(self.groups), name=self.sample.by or None)
+        pairs = zip(rows, self.shares, strict=True)
+        return pd.DataFrame([{**row, "share": share} for row, share in pairs], index)
+
+    def adding(self, *remarks: Remark) -> Self:
+        """Return this with further notes and cautions in its report."""
+        return replace(self, report=self.report.adding(remarks))
+
+    def estimate(
+        self,
+        result: type[AnyEstimate] = Estimate,  # type: ignore[assignment]
+        **fields: Any,
+    ) -> AnyEstimate:
+        """Return an `Estimate`, or a subclass of it with its further `fields`."""
+        index = pd.Index(self.numbers.names)
+        return result(
+            params=pd.Series(self.numbers.array, index, name="estimate"),
+            cov=pd.DataFrame(self.numbers.cov, index, index),
+            level=self.sample.level,
+            report=self.report,
+            groups=self._each_group() if self.sample.by else None,
+            tests=self._tests() | fields.pop("tests", {}),
+            **fields,
+        )
+
+    def _each_group(self) -> pd.DataFrame:
+        def rows(group: Group) -> pd.DataFrame:
+            table = {
+                "estimate": group.numbers.values,
+                "std_error": group.numbers.errors,
+            }
+            sizes = {"share": group.share, "nobs": group.sample.nobs}
+            df = {"df": group.df} if np.isfinite(self.report.df) else {}
+            return pd.DataFrame(table | sizes | df, group.numbers.names)
+
+        tables = {label: rows(group) for label, group in self.groups.items()}
+        return pd.concat(tables, names=[self.sample.by, "parameter"])
+
+    def _tests(self) -> dict[str, HypothesisTest]:
+        """Use Bonferroni's rule over groups: it holds even if clusters span them."""
+        groups, combined = self.groups.values(), {}
+        for name in dict.fromkeys(name for group in groups for name in group.fit.tests):
+            tests = [
+                replace(group.fit.tests[name], design_df=group.df)
+                for group in groups
+                if name in group.fit.tests
+            ]
+            worst = min(tests, key=lambda test: test.pvalue)
+            pvalue = min(1.0, len(tests) * worst.pvalue)
+            combined[name] = HypothesisTest(
+                worst.null, worst.statistic, pvalue, worst.df, self.report
+            )
+        return combined
+
+    def bounds(
+        self,
+        result: type[AnyBounds],
+        interval: Callable[[float], Iterable[Piece]],
+        *,
+        rows: Sequence[Mapping[str, float]] = (),
+        pieces: Sequence[Piece] | None = None,
+        **fields: Any,
+    ) -> AnyBounds:
+        """Return `Bounds` of the class `result`, cut to what the outcome allows.
+
+        Parameters
+        ----------
+        interval : callable
+            From a level to a confidence set. It must hold on to none of the data.
+        rows : list of dict
+            Each group's ``lower`` and ``upper`` end, and anything else for ``details``.
+        pieces : list of (float, float), optional
+            The set. By default, the average of the groups' ends.
+        """
+        ends, level = [(row["lower"], row["upper"]) for row in rows], self.sample.level
+        if pieces is None:
+            pieces = [average(ends, self.shares)]
+        confidence = None
+        if not issubclass(result, ConfidenceSet):
+            confidence = next(iter(interval(level)), None)
+        each = dict(zip(self.groups, ends, strict=False))
+        cut = within_range(self.limits, tuple(pieces), confidence, each, self.shares)
+        if rows and "details" not in fields:
+            pairs = zip(rows, cut.ends, strict=True)
+            rows = [{**row, "lower": low, "upper": high} for row, (low, high) in pairs]
+            fields["details"] = self.table(rows)
+        return result(
+            cut.pieces,
+            level,
+            self.report.adding(cut.remarks),
+            cut.confidence,
+            _interval=interval,
+            _largest=cut.largest,
+            **fields,
+        )
