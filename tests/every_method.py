@@ -14,6 +14,7 @@ import mislib
 REFUSALS = (mislib.DataError, mislib.NotIdentifiedError)
 COLUMNS = ("y", "t", "z", "v", "u", "ta", "tb", "truth", "report")
 SHARED = dict(controls=["x"], by="g", weights="w", cluster="c")
+ALL = tuple(SHARED)
 
 
 @dataclass
@@ -144,6 +145,22 @@ def survey(name):
         c=rng.integers(300, size=n),
         checked=np.where(rng.random(n) < 0.5, truth, np.nan),
     )
+
+
+@cache
+def baseline(name, shared):
+    return call(name, survey(name), **arguments(name, shared))
+
+
+def effect(result, unit=1.0):
+    """Return the numbers that must not change, the effect's being divided by `unit`."""
+    table = numbers(result)
+    if isinstance(result, mislib.HypothesisTest) or "p_star" in table:
+        return table.to_numpy()
+    if "beta" in table:
+        return table.drop(columns=["alpha0", "alpha1"]).to_numpy() / unit
+    table = table[table.index.str.match(r"beta($|\[)")]
+    return table.drop(columns="pvalue", errors="ignore").to_numpy() / unit
 
 
 REPLICATES = mislib.Replicates([f"r{r}" for r in range(64)], 1 / 16)

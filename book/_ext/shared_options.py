@@ -9,16 +9,18 @@ from sphinx.util.docutils import SphinxDirective
 
 import mislib
 from mislib.core.options import OPTIONS
+from mislib.registry import METHODS
 
 _ENTRY = re.compile(r"^(\w+) : .*\n((?:    .*\n)+)", re.MULTILINE)
 
 
 def takers() -> dict[str, list[str]]:
     """Return the shared options that each estimator takes."""
+    compare = inspect.signature(mislib.compare).parameters
+    taken = {name: METHODS[name].takes for name in sorted(METHODS)}
     return {
-        name: [one for one in OPTIONS if one in inspect.signature(function).parameters]
-        for name in mislib.__all__
-        if hasattr(function := getattr(mislib, name), "__wrapped__")
+        name: [one for one in OPTIONS if one in own]
+        for name, own in (taken | {"compare": list(compare)}).items()
     }
 
 

@@ -86,7 +86,7 @@ def check_numbers(
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim > 1 or not 0 < len(values) <= most or not np.isfinite(values).all():
-        raise DataError(f"{name}={reprlib.repr(given)} must be {expected}.")
+        raise DataError(f"{name} must be {expected}, but {name}={reprlib.repr(given)}.")
     return values
 
 

@@ -96,8 +96,9 @@ class Estimate(Result):
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
         """Return confidence intervals, in columns ``lower`` and ``upper``."""
         critical = critical_value(self.level if level is None else level, self.df)
-        half = critical * self.std_errors
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        half = np.outer(self.std_errors.to_numpy(), [-critical, critical])
+        ends = self.params.to_numpy()[:, None] + half
+        return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
 
     def tidy(self) -> pd.DataFrame:
         """Return one row for each parameter."""

@@ -156,7 +156,8 @@ def sensitivity(
         \beta = (1 - \alpha_0 - \alpha_1)\, \theta_1.
 
     The allowed rates are those of `sharp_set`. See :prf:ref:`dg17-theorem-2-2` in
-    :doc:`/book/higher-moments/sharp-sets`.
+    :doc:`/book/higher-moments/sharp-sets`, and an example in
+    :doc:`/book/practice/your-data`.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +32,7 @@ def _code_digest() -> str:
 def _compute(
     study: Study, cells: Sequence[Cell], replications: int, jobs: int
 ) -> Iterator[list[Row]]:
-    return spread(partial(study.compute, replications=replications), cells, jobs)
+    return spread(lambda cell: study.compute(cell, replications), cells, jobs)
 
 
 def _count(study: Study, replications: int | None) -> int:

@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +16,8 @@ import numpy as np
 import pandas as pd
 from timing import seconds
 
-RELEASE = "e14de3b"
+RELEASE = "9695e15"
+TURNS = 6
 ROOT = Path(__file__).parents[2]
 
 
@@ -46,21 +49,70 @@ def measure():
     return found
 
 
-def measured(code):
+def small_calls():
+    """Time each method that is named on standard input, with its defaults."""
+    from every_method import arguments, survey
+
+    import mislib
+
+    for name in map(str.strip, sys.stdin):
+        quick = ("draws", "step", "level", "starts", "grid")  # The tests' savings.
+        options = {k: v for k, v in arguments(name).items() if k not in quick}
+        call = partial(getattr(mislib, name), survey(name)[:1000].copy(), **options)
+        call()
+        print(1000 * min(timeit.repeat(call, number=1, repeat=5)), flush=True)
+
+
+@contextmanager
+def process(code, task):
+    """Start a task on one version's code, with an empty cache of kernels."""
     with tempfile.TemporaryDirectory() as cache:
-        settings = {"PYTHONPATH": str(code), "NUMBA_CACHE_DIR": cache}
-        run = [sys.executable, __file__]
-        return json.loads(subprocess.check_output(run, env=os.environ | settings))
+        path = os.pathsep.join([str(code), str(ROOT / "tests")])
+        settings = {"PYTHONPATH": path, "NUMBA_CACHE_DIR": cache}
+        settings |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        run = [sys.executable, __file__, task]
+        with subprocess.Popen(run, env=os.environ | settings, **pipes) as started:
+            yield started
+
+
+def measured(code):
+    with process(code, "figures") as started:
+        return json.load(started.stdout)
+
+
+def in_turns(old):
+    """Let the versions take turns, so that a slow spell of the machine hits both."""
+    from mislib.registry import METHODS
+
+    def timed(started, name):
+        print(name, file=started.stdin, flush=True)
+        return float(started.stdout.readline())
+
+    with process(old, "calls") as before, process(ROOT, "calls") as now:
+        times = [
+            {"method": name, RELEASE: timed(before, name), "now": timed(now, name)}
+            for _ in range(TURNS)
+            for name in METHODS
+        ]
+    table = pd.DataFrame(times).groupby("method").min()
+    table = table.assign(share=table["now"] / table[RELEASE]).sort_values("share")
+    table.loc["median"] = table.median()
+    return table.reset_index()
 
 
 def tables():
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        yield "A call on 1,000 rows, ms", in_turns(old)
         table = pd.DataFrame({RELEASE: measured(old), "now": measured(ROOT)})
     yield "Before and after", table.reset_index(names="figure")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(measure()))
+    if sys.argv[1] == "calls":
+        small_calls()
+    else:
+        print(json.dumps(measure()))

@@ -12,8 +12,8 @@ from timing import seconds
 import mislib
 from mislib.methods.higher_moments.gms import search
 from mislib.methods.higher_moments.gms import tables as gms_tables
-from mislib.replication.studies import batch
 from mislib.replication.catalogue import STUDIES
+from mislib.replication.studies import batch
 
 sys.path.append(str(Path(__file__).parents[1] / "methods/higher_moments"))
 import gms_oracle

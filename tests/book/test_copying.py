@@ -1,5 +1,6 @@
 """Every by-hand estimator stands alone, and some test compares it with the library."""
 
+import ast
 import builtins
 import symtable
 from pathlib import Path
@@ -8,9 +9,6 @@ import pytest
 from chapters import CHAPTERS, by_hand, lift
 
 ESTIMATORS = [(chapter, name) for chapter in CHAPTERS for name in by_hand(chapter)]
-TESTS = "".join(
-    p.read_text("utf-8") for p in Path(__file__).parent.glob("test_by_hand*")
-)
 
 
 def outside_names(table):
@@ -26,4 +24,24 @@ def test_an_estimator_depends_on_its_inputs_alone(chapter, name):
     for used in outside_names(symtable.symtable(by_hand(chapter)[name], name, "exec")):
         value = namespace[used] if used in namespace else getattr(builtins, used)
         assert callable(value) or isinstance(value, type(pytest)), f"{used} is data"
-    assert f'"{name}"' in TESTS
+
+
+def lifts(test):
+    """Yield the names that a test lifts from a chapter, itself or by its parameters."""
+    calls = [node for node in ast.walk(test) if isinstance(node, ast.Call)]
+    for call in (one for one in calls if ast.unparse(one.func) == "lift"):
+        named = isinstance(call.args[1], ast.Constant)
+        for source in [call.args[1]] if named else test.decorator_list:
+            yield from (
+                c.value for c in ast.walk(source) if isinstance(c, ast.Constant)
+            )
+
+
+def test_every_estimator_is_lifted_by_a_test_that_calls_the_library():
+    compared = set()
+    for path in Path(__file__).parent.glob("test_by_hand*"):
+        for test in ast.parse(path.read_text("utf-8")).body:
+            text = ast.unparse(test)
+            if isinstance(test, ast.FunctionDef) and "mislib." in text:
+                compared |= set(lifts(test))
+    assert not {name for _, name in ESTIMATORS} - compared

@@ -75,12 +75,17 @@ def test_every_exported_class_is_documented_under_that_name():
 )
 def test_every_estimator_gives_its_formula_chapter_and_theorem(name):
     text = getattr(mislib, name).__doc__
-    assert text.count(".. math::") == 1
+    (formula,) = re.findall(
+        r"\.\. math::((?:.*\n)(?:\n* +.+\n)*)", text := inspect.cleandoc(text)
+    )
+    assert re.search(r"=|\\[lg]e|\\in\b", formula)
+    assert formula.count("{") == formula.count("}")
     chapters = re.findall(r":doc:`/book/(.+?)`", text)
     labels = set(re.findall(r":prf:ref:`(.+?)`", text))
     source = "".join((BOOK / f"{one}.md").read_text("utf-8") for one in chapters)
     assert labels
     assert labels <= INDEX["stated"](source)
+    assert f"mislib.{name}" in source  # A chapter that it names shows it at work.
 
 
 def test_a_page_links_the_shared_options_and_keeps_a_methods_own_entry():

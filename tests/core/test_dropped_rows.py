@@ -13,7 +13,8 @@ from scipy.special import expit
 from scipy.stats import binom
 
 import mislib
-from mislib.core import selection
+from mislib.core import resolving
+from mislib.core.checks import dropped_rows
 
 YTZ = dict(y="y", t="t", z="z")
 DROP = mislib.coded("t", treated=1, untreated=2, missing=8)
@@ -167,7 +168,7 @@ NO_GAP = {
 @pytest.mark.parametrize("case", NO_GAP.values(), ids=NO_GAP)
 def test_false_alarms_are_rare(case):
     count = sum(bool(fires(seed, **case)) for seed in range(200))
-    assert count <= binom.ppf(0.999, 200, selection.FALSE_ALARM)
+    assert count <= binom.ppf(0.999, 200, dropped_rows.FALSE_ALARM)
 
 
 def test_weights_decide_whose_share_it_is():
@@ -202,7 +203,7 @@ def test_a_population_is_doubted_only_for_a_real_gap():
 
 
 def test_nothing_is_tested_when_nothing_is_missing(monkeypatch):
-    monkeypatch.delattr(selection, "doubt_dropped")
+    monkeypatch.delattr(resolving, "doubt_dropped")
     data = unsure(5000)
     mislib.iv(data, y="y", t=mislib.coded("t", treated=[1, 8], missing=9), z="z")
     marked = mislib.proxies(data, "t", treated=1, untreated=2, unclear=8)

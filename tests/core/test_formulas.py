@@ -9,9 +9,9 @@ import pytest
 
 import mislib
 from mislib import DataError, IdentificationWarning
-from mislib.core.formulas.controls import Terms
-from mislib.core.reading import read_sample
+from mislib.core import resolve
 from mislib.core.columns.table import Table
+from mislib.core.formulas.controls import Regressors
 
 N = 1000
 
@@ -52,7 +52,7 @@ def effect(*arguments, **options):
 
 
 def built(data, formula):
-    sample = read_sample(data, {}, controls=formula)
+    sample = resolve(data, {}, dict(controls=formula))
     return {one.name: sample.values(one) for one in sample.controls}
 
 
@@ -227,7 +227,7 @@ def test_only_rows_that_a_term_needs_are_dropped(people, formula, rows):
 
 def test_columns_are_known_from_names_alone(people):
     formula = "scale(x) + I(region == 'north') + log(age.yr) + `birth year`"
-    found = Terms(Table(people.head(0)), formula).columns
+    found = [name for name, _ in Regressors(Table(people.head(0)), formula).columns]
     assert found == ["age.yr", "birth year", "region", "x"]
 
 

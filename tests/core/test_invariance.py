@@ -1,5 +1,4 @@
-import subprocess
-import sys
+"""Codings that test_properties.py does not try, and a tighter test of units."""
 
 import numpy as np
 import polars
@@ -18,13 +17,10 @@ ESTIMATORS = {
     "propensity": lambda d: mislib.mr_late(d, g="propensity", **PROXIES),
 }
 RECODINGS = {
-    "row order": lambda d: d.sample(frac=1, random_state=0),
-    "origin of y": lambda d: d.assign(y=d["y"] + 1e6),
     "origin of x": lambda d: d.assign(x=d["x"] * 1e3 + 1e9),
     "direction of z": lambda d: d.assign(z=5 - 2 * d["z"]),
     "booleans": lambda d: d.astype({"t": bool, "ta": "boolean", "tb": object}),
     "small integers": lambda d: d.astype({"t": "uint8", "ta": "int8", "z": "uint8"}),
-    "scale of weights": lambda d: d.assign(w=d["w"] * 1e9),
     "cluster labels": lambda d: d.assign(village="v" + d["village"].astype(str)),
     "categorical groups": lambda d: d.astype({"region": "category"}),
     "polars": polars.from_pandas,
@@ -37,11 +33,11 @@ def effect(fit):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
-@pytest.mark.parametrize("recode", RECODINGS.values(), ids=RECODINGS)
-def test_coding_does_not_matter(survey, estimator, recode):
-    np.testing.assert_allclose(
-        effect(estimator(recode(survey))), effect(estimator(survey)), 1e-7
-    )
+def test_coding_does_not_matter(survey, estimator):
+    expected = effect(estimator(survey))
+    for name, recode in RECODINGS.items():
+        found = effect(estimator(recode(survey)))
+        np.testing.assert_allclose(found, expected, 1e-7, err_msg=name)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
@@ -59,9 +55,3 @@ def test_instrument_labels_do_not_matter_where_it_is_a_category(survey):
     )
     np.testing.assert_allclose(ours.tidy(), numbered.tidy(), 1e-8)
     assert "beta[close -> door]" in ours.params
-
-
-def test_import_is_light():
-    code = "import sys, mislib; print({'matplotlib', 'sympy'} & set(sys.modules))"
-    output = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert output.strip() == "set()"

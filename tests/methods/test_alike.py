@@ -11,9 +11,10 @@ import pandas as pd
 import pytest
 from every_method import CASES, arguments, call, every_estimator, survey, takes
 from mypy import api as mypy
+from scipy.linalg import hadamard
 
 import mislib
-from mislib.core import reading
+from mislib.core import resolving
 from mislib.core.options import OPTIONS
 from mislib.core.report import Result
 from mislib.core.variance import Variance
@@ -56,7 +57,9 @@ def test_a_new_kind_of_error_reaches_every_method(name, monkeypatch):
     data, options = survey(name), arguments(name, ["cluster"])
     options |= dict(alpha0=0.3, alpha1=0.3) if name == "gms_test" else {}
     before = spread(name, call(name, data, **options))
-    monkeypatch.setattr(reading, "read_variance", lambda s, _: Doubled(s.factor("c")))
+    monkeypatch.setattr(
+        resolving, "read_variance", lambda s, *_: (Doubled(s.factor("cluster")), [])
+    )
     ratio = spread(name, call(name, data, **options)) / before
     assert ratio > 1.1 if name in SETS else ratio == pytest.approx(2, rel=0.2)
 
@@ -75,32 +78,38 @@ def test_shared_options_show_in_help_and_others_are_refused(name):
         function(survey(name), **own, weight="w")
 
 
+HALVES = mislib.Replicates([f"r{r}" for r in range(64)], 1 / 16)
+# Whether each design sees that the copies are one row (1), or takes them for four (0).
 DESIGNS = {
-    "strata": dict(strata="s", cluster="c", subset="kept"),
-    "strata of rows": dict(strata="s"),
-    "replicates": dict(
-        replicates=mislib.Replicates([f"r{r}" for r in range(64)], 1 / 16)
-    ),
-    "two-way": dict(cluster=["c", "s"]),
-    "jackknife": dict(cluster="c", errors="jackknife"),
+    "strata": (dict(strata="third", cluster="c"), 1),
+    "replicates": (dict(replicates=HALVES), 1),
+    "jackknife": (dict(cluster="c", errors="jackknife"), 1),
+    # The other way parts the copies, so by itself it would give plain errors.
+    "two-way": (dict(cluster=["c", "apart"]), 1),
+    "the other way round": (dict(cluster=["apart", "c"]), 1),
+    "strata of rows": (dict(strata="third"), 0),
 }
 
 
 @every_estimator
-@pytest.mark.parametrize("design", DESIGNS)
-def test_independent_rows_get_similar_errors_from_every_design(name, design):
-    data, options, rng = survey(name), arguments(name), np.random.default_rng(0)
-    options |= dict(alpha0=0.3, alpha1=0.3) if name == "gms_test" else {}
-    unit, factors = np.arange(len(data)) % 400, rng.choice([0.5, 1.5], (len(data), 64))
-    data = data.assign(c=unit, s=rng.integers(100, size=len(data)), kept=unit > 0)
-    if design == "strata":
-        data["s"] = unit // 2
-    data = data.join(pd.DataFrame(factors).add_prefix("r"))
-    plain, found = (
-        call(name, data, **options, **more) for more in ({}, DESIGNS[design])
-    )
-    assert np.isfinite(found.report.df) == (design != "two-way")
-    assert 0.6 < spread(name, found) / spread(name, plain) < 1.7
+def test_every_design_counts_four_copies_of_a_row_as_it_should(name):
+    data, options = survey(name), arguments(name)
+    options |= dict(alpha0=0.13, alpha1=0.13) if name == "gms_test" else {}
+    unit = np.arange(len(data)) % 63
+    halves = pd.DataFrame(1 + hadamard(64)[1:][unit] / 2, columns=HALVES.columns)
+    data = data.assign(c=unit, third=unit % 3).join(halves)
+    data = pd.concat([data] * 4, ignore_index=True)
+    data["apart"] = data.index // 63
+
+    def found(**design):
+        return spread(name, call(name, data, **options, **design))
+
+    plain, clustered = found(), found(cluster="c")
+    assert clustered > 1.03 * plain
+    for label, (design, expected) in DESIGNS.items():
+        # A set has a width of its own, so measure from plain errors to clustered ones.
+        share = (found(**design) - plain) / (clustered - plain)
+        assert share == pytest.approx(expected, abs=0.35), label
 
 
 def test_a_type_checker_sees_the_shared_options(tmp_path):

@@ -100,10 +100,11 @@ def test_wide_controls_are_refused_before_they_are_built(controls):
 
 
 def test_a_formula_at_the_limit_is_accepted():
-    from mislib.core.reading import read_sample
-
     data = pd.DataFrame(np.indices((77, 13)).reshape(2, -1).T, columns=["a", "b"])
-    assert len(read_sample(data, {}, controls="C(a) * C(b)").controls) == 1000
+    assert (
+        len(mislib.core.resolve(data, {}, dict(controls="C(a) * C(b)")).controls)
+        == 1000
+    )
 
 
 @pytest.mark.parametrize("name", taking("draws"))

@@ -2,17 +2,19 @@
 
 import inspect
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 from every_method import (
+    ALL,
     CASES,
     REFUSALS,
     SHARED,
     arguments,
+    baseline,
     call,
+    effect,
     every_estimator,
     numbers,
     survey,
@@ -48,22 +50,6 @@ def test_every_public_estimator_is_listed():
 # Invariances
 
 
-@cache
-def baseline(name, shared):
-    return call(name, survey(name), **arguments(name, shared))
-
-
-def effect(result, unit=1.0):
-    """Return the numbers that must not change, the effect's being divided by `unit`."""
-    table = numbers(result)
-    if isinstance(result, mislib.HypothesisTest) or "p_star" in table:
-        return table.to_numpy()
-    if "beta" in table:
-        return table.drop(columns=["alpha0", "alpha1"]).to_numpy() / unit
-    table = table[table.index.str.match(r"beta($|\[)")]
-    return table.drop(columns="pvalue", errors="ignore").to_numpy() / unit
-
-
 def assert_same(name, shared, data, unit=1.0, **changed):
     found = call(name, data, **arguments(name, shared) | changed)
     expected = effect(baseline(name, shared))
@@ -71,7 +57,6 @@ def assert_same(name, shared, data, unit=1.0, **changed):
     np.testing.assert_allclose(effect(found, unit), expected, rtol=1e-5, atol=1e-8)
 
 
-ALL = tuple(SHARED)
 options = st.sampled_from([ALL, (), ("weights",)])
 seeds = st.integers(0, 2**32 - 1)
 
@@ -157,12 +142,6 @@ def test_booleans_and_words_mean_zero_and_one(name, answers):
 )
 def test_scale_of_the_weights(name, shared, scale):
     assert_same(name, shared, survey(name).assign(w=survey(name)["w"] * scale))
-
-
-@every_estimator
-def test_a_path_gives_what_the_frame_gives(name, tmp_path):
-    survey(name).to_csv(tmp_path / "survey.csv", index=False)
-    assert_same(name, ALL, tmp_path / "survey.csv")
 
 
 # Small frames
@@ -283,25 +262,18 @@ def check_small_frame(name, seed, times=1, design=False):
     return True
 
 
-@every_estimator
-@seeded(30)
-@given(seed=seeds)
-def test_a_small_frame_gives_a_result_or_a_refusal(name, seed):
-    check_small_frame(name, seed)
+# These refuse nearly all small frames, so they get larger ones too.
+HUNGRY = ("eigen_decomposition", "latent_types", "outcome_distributions")
 
 
 @every_estimator
-@seeded(15)
-@given(seed=seeds)
-def test_a_small_frame_with_a_design_gives_a_result_or_a_refusal(name, seed):
-    check_small_frame(name, seed, times=2, design=True)
-
-
-@pytest.mark.parametrize("name", ["eigen_decomposition", "latent_types"])
-@seeded(30)
-@given(seed=seeds)
-def test_methods_that_refuse_most_small_frames_get_larger_ones(name, seed):
-    check_small_frame(name, seed, times=20)
+@pytest.mark.parametrize("design", [False, True], ids=["plain", "design"])
+def test_a_small_frame_gives_a_result_or_a_refusal(name, design):
+    frames = [(seed, 1 + design) for seed in range(15 if design else 30)]
+    frames += [(seed, 20) for seed in range(30) if name in HUNGRY]
+    answers = [check_small_frame(name, *frame, design) for frame in frames]
+    # A method that refused everything would reach no assertion.
+    assert 2 <= sum(answers) < len(answers)
 
 
 # Weights
@@ -374,10 +346,8 @@ def check_comparison(seed):
     return True
 
 
-@seeded(8)
-@given(seed=seeds)
-def test_a_small_frame_gives_a_comparison_or_a_refusal(seed):
-    check_comparison(seed)
+def test_a_small_frame_gives_a_comparison_or_a_refusal():
+    assert 2 <= sum(map(check_comparison, range(8))) < 8
 
 
 def test_a_comparison_does_not_depend_on_coding(tmp_path):

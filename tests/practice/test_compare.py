@@ -4,7 +4,6 @@ import html
 import io
 import warnings
 from dataclasses import replace
-from functools import wraps
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,8 +12,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 import mislib
-from mislib.core.columns.table import Recoded
-from mislib.practice.compare import METHODS
+from mislib.core.columns.table import CodedName
+from mislib.registry import Method
 
 YTZ = dict(y="y", t="t", z="z")
 QUICK = ["ols", "iv", "sharp_set"]
@@ -174,24 +173,22 @@ def test_no_warning_leaves_no_mark(data):
     assert not found.plot().texts
 
 
-def warns(monkeypatch, messages, fails=False):
-    """Make the row of `iv` raise these warnings."""
+def warns(monkeypatch, messages):
+    """Make the row of `iv` have these cautions."""
+    run = Method.run
 
-    @wraps(mislib.iv)
-    def noisy(data, **arguments):
-        for message in messages:
-            warnings.warn(message, mislib.IdentificationWarning, stacklevel=1)
-        if fails:
-            raise mislib.NotIdentifiedError("No root.")
-        return mislib.iv(data, **arguments)
+    def noisy(entry, data, **arguments):
+        found = run(entry, data, **arguments)
+        return replace(
+            found, report=found.report.adding(mislib.core.suspect(*messages))
+        )
 
-    monkeypatch.setitem(METHODS, "iv", METHODS["iv"]._replace(function=noisy))
+    monkeypatch.setattr(Method, "run", noisy)
 
 
-@pytest.mark.parametrize("fails", [False, True])
-def test_no_warning_is_cut_off_silently(data, monkeypatch, fails):
+def test_no_warning_is_cut_off_silently(data, monkeypatch):
     messages = [f"Trouble number {k}." for k in range(60)]
-    warns(monkeypatch, messages * 2, fails)
+    warns(monkeypatch, messages * 2)
     found = mislib.compare(data, **YTZ, methods="iv")
     assert found.table.loc["iv", "warnings"].splitlines() == messages
     assert "56 more cautions" in found.table.loc["iv", "diagnostics"]
@@ -317,7 +314,7 @@ def test_file_and_rule_are_read_once(data, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "mislib.files.read_for", lambda *given: calls.append("file") or read(*given)
     )
-    t = Recoded("t", lambda column: calls.append("rule") or column - 1)
+    t = CodedName.of("t", lambda column, rows: calls.append("rule") or column - 1)
     options = dict(controls=["x"], by=mislib.binned("x", 2))
     found = mislib.compare(path, y="y", t=t, z="z", **options, methods=QUICK)
     assert calls == ["file", "rule"]

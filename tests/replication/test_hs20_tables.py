@@ -8,8 +8,9 @@ from scipy.stats import ks_2samp, norm
 import mislib
 from mislib import replication
 from mislib.designs import HaiderStephens
-from mislib.replication import batch, hs20, scores
+from mislib.replication import scores
 from mislib.replication.catalogue import STUDIES
+from mislib.replication.studies import batch, hs20
 from mislib.replication.studies.hs20_estimators import closed_form, table_2, table_a4
 from mislib.replication.studies.hs20_sums import normal_sums, row_sums
 from mislib.replication.study import UNEXPLAINED

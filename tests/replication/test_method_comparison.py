@@ -3,7 +3,8 @@ import pytest
 
 import mislib
 from mislib.designs import CommonGround
-from mislib.replication import methods
+from mislib.registry import METHODS
+from mislib.replication.studies import all_methods as methods
 
 MODEL = dict(y="y", t="t", z="z")
 BROKEN = dict(rho=0.5, drift=0.03, differential=0.05, sorting=0.5, strength=0.5)
@@ -36,8 +37,13 @@ def test_sum_drift_moves_both_rates_and_both_chances_of_a_clear_answer():
 
 
 def test_a_cell_draws_its_own_sample_size(monkeypatch):
-    sizes, fit = [], methods.fit
-    monkeypatch.setattr(methods, "fit", lambda *a: sizes.append(len(a[2])) or fit(*a))
+    sizes, draw = [], methods.draw
+
+    def counted(*arguments):
+        sizes.append(len(data := draw(*arguments)))
+        return data
+
+    monkeypatch.setattr(methods, "draw", counted)
     for design in ("selection on gains", "selection on gains, large n"):
         methods.STUDIES[0].compute({"design": design, "estimator": "ols"}, 2)
     assert sizes == [5000, 5000, 50_000, 50_000]
@@ -58,17 +64,6 @@ def test_impossible_designs_are_refused(changes):
         CommonGround(**changes)
 
 
-def test_scores_of_bounds_and_of_sets():
-    report = mislib.iv(CommonGround().draw(500), **MODEL).report
-    bounds = mislib.Bounds(((1.0, 2.0),), 0.95, report, (0.5, 2.5))
-    assert methods.score(bounds, 1.5) == (0, True, 2)
-    assert methods.score(bounds, 0.75) == (0.25, True, 2)
-    assert methods.score(bounds, 3) == (-1, False, 2)
-    pieces = mislib.Bounds(((-2.0, -1.0), (1.0, 3.0)), 0.95, report)
-    assert methods.score(pieces, 0, is_confidence_set=True)[1:] == (False, 3)
-    assert methods.score(mislib.Bounds((), 0.95, report), 0) is None
-
-
 def test_the_local_target_is_the_compliers_effect():
     setting = methods.SETTINGS["selection on gains"]
     people = setting.design.population()
@@ -76,7 +71,7 @@ def test_the_local_target_is_the_compliers_effect():
         people.mean(what, "z == 2") - people.mean(what, "z == 0")
         for what in ("effect * t_star", "t_star")
     )
-    assert np.isclose(methods.target(setting, methods.METHODS["iv"]), gain / share)
+    assert np.isclose(methods.target(setting, METHODS["iv"]), gain / share)
 
 
 def test_the_stated_average_effects_are_the_designs():

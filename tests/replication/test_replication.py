@@ -1,12 +1,14 @@
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 
 import mislib
 from mislib import replication
-from mislib.replication import batch, dg17, scores, storage, tz22
+from mislib.replication import runner, scores, storage
 from mislib.replication.__main__ import main
 from mislib.replication.catalogue import STUDIES
+from mislib.replication.studies import batch, dg17, tz22
 from mislib.replication.study import Study
 
 SLOW = {"book-designs", "dg17-extensions", "dg17-invariant", "dg17-search"}
@@ -132,8 +134,15 @@ def test_batched_gmm_interval_is_the_public_one():
     np.testing.assert_allclose(dg17.gmm_intervals(sums)[0], public, 1e-9)
 
 
+def test_threads_give_the_numbers_of_one_process():
+    study = STUDIES["book-designs"]
+    cells = [c for c in study.cells if c["estimator"] == "iv" and "40" in c["scenario"]]
+    serial = list(runner._compute(study, cells, 30, 1))
+    with joblib.parallel_config(backend="threading"):
+        assert len(cells) > 1 and list(runner._compute(study, cells, 30, 2)) == serial
+
+
 def test_a_dask_cluster_gives_the_stored_numbers(tmp_path):
-    import joblib
     from dask.distributed import Client
 
     local = dict(n_workers=2, threads_per_worker=1, dashboard_address=None)

@@ -14,7 +14,7 @@ from scipy import stats
 
 import mislib
 from mislib import replication
-from mislib.core.reading import read_sample
+from mislib.core import resolve
 from mislib.designs import DiTragliaGarciaJimeno as Design
 from mislib.methods.higher_moments.gms import iv_step, kernels, search
 from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
@@ -28,9 +28,9 @@ both_forms = pytest.mark.parametrize("published", [True, False])
 
 
 def tables_of(data, published=False, **options):
-    sample = read_sample(data, CALL, **options)
+    sample = resolve(data, CALL, options)
     moments = Moments("higher_moments", True, published)
-    return RatesTest(sample, "y", "t", "z", moments, None).tables
+    return RatesTest(sample, moments).tables
 
 
 def arrays(data):

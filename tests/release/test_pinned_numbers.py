@@ -17,6 +17,16 @@ SEARCHES = {
     "latent_types",
     "outcome_distributions",
 }
+# The release had these wrong, in their degrees of freedom and so in their intervals. The
+# first two counted clusters across the `by` groups. In the others a check counted them
+# first, and without the instrument that the estimate uses.
+CORRECTED = {
+    "chen_hu_lewbel: by, jackknife",
+    "error_cap_bounds: by, jackknife",
+    "known_rates: jackknife",
+    "known_rates: jackknife of rows",
+    "known_rates: by, jackknife",
+}
 
 
 @every_estimator
@@ -27,4 +37,5 @@ def test_the_pinned_numbers_hold(name):
     for label, options in calls(name):
         pinned, found = PINNED[f"{name}: {label}"], answer(name, options)
         assert found["warnings"] == pinned["warnings"], label
-        assert found["numbers"] == pytest.approx(pinned["numbers"], **tolerance), label
+        holds = found["numbers"] == pytest.approx(pinned["numbers"], **tolerance)
+        assert holds != (f"{name}: {label}" in CORRECTED), (label, found, pinned)
