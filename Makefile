@@ -8,7 +8,11 @@ LOWEST := _build/lowest
 QUICK ?= mislib $(addprefix tests/,core datasets designs files practice release methods/test_alike.py)
 # One process a core, so each needs only one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+# A chapter's cells share a kernel. In file order, two workers seldom compile the same code.
+BY_FILE := --dist loadfile --no-loadscope-reorder
 
+# Each chapter imports the library afresh, so let Python keep its bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 # Notebook kernels are started by name, so the environment must come first.
 export PATH := $(BIN):$(PATH)
 
@@ -19,7 +23,7 @@ FRESH := $(RESULTS)/.finished
 book: export MISLIB_RESULTS := $(CURDIR)/$(RESULTS)
 endif
 
-.PHONY: book test test-lowest test-site mutations coverage lint replicate benchmark pins clean
+.PHONY: book test test-simulations test-lowest test-site mutations coverage lint replicate benchmark pins clean
 
 # No cache notices an edit to the library, so every build starts from nothing.
 book: $(READY) $(FRESH)
@@ -32,7 +36,10 @@ $(RESULTS)/.finished: $(READY) $(shell find mislib -name '*.py')
 	touch $@
 
 test: $(READY)
-	$(PYTEST) --dist loadfile
+	$(PYTEST) $(BY_FILE) -m "not simulation"
+
+test-simulations: $(READY)
+	$(PYTEST) tests -m simulation
 
 # Each dependency at the lower bound in pyproject.toml, and the newest tools that fit.
 test-lowest:
@@ -54,7 +61,7 @@ mutations: $(READY)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/book/mutate.py $(ONLY)
 
 coverage: $(READY)
-	$(PYTEST) --dist loadfile tests mislib --cov=mislib --cov-report=term-missing:skip-covered
+	$(PYTEST) $(BY_FILE) tests mislib --cov=mislib --cov-report=term-missing:skip-covered
 
 lint: $(READY)
 	$(BIN)/ruff check .

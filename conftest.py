@@ -1,13 +1,26 @@
 """Let nbval run the book's MyST chapters, which it would only read as .ipynb."""
 
+import gc
+
 import jupytext
 import matplotlib
 from nbval.plugin import IPyNbCell, IPyNbFile, find_metadata_tags
 
 matplotlib.use("Agg")
+# With so many modules loaded, frequent collections take a tenth of the time.
+gc.set_threshold(100_000)
+# The same for each chapter, whose figures are drawn once, and not again to crop them.
+PREAMBLE = """
+__import__("gc").set_threshold(100_000)
+%config InlineBackend.print_figure_kwargs = {"bbox_inches": None}
+"""
 
 
 class Chapter(IPyNbFile):
+    def setup(self):
+        super().setup()
+        self.kernel.kc.execute_interactive(PREAMBLE, silent=True)
+
     def collect(self):
         self.nb = jupytext.read(self.path, fmt="md:myst")
         cells = [cell for cell in self.nb.cells if cell.cell_type == "code"]

@@ -220,6 +220,7 @@ def test_a_heavy_tail_is_not_an_outlier(skew):
         (mislib.mr_late, designs.TommasiZhang(), PROXIES),
     ],
 )
+@pytest.mark.simulation
 def test_well_behaved_designs_rarely_draw_these_warnings(method, design, roles):
     said = [run(method, design.draw(1000, seed), **roles)[1] for seed in range(200)]
     assert np.mean([any(part in text for part in NEW) for text in said]) <= 0.02

@@ -166,6 +166,7 @@ NO_GAP = {
 
 
 @pytest.mark.parametrize("case", NO_GAP.values(), ids=NO_GAP)
+@pytest.mark.simulation
 def test_false_alarms_are_rare(case):
     count = sum(bool(fires(seed, **case)) for seed in range(200))
     assert count <= binom.ppf(0.999, 200, dropped_rows.FALSE_ALARM)

@@ -95,6 +95,7 @@ DESIGNS = {
 def test_every_design_counts_four_copies_of_a_row_as_it_should(name):
     data, options = survey(name), arguments(name)
     options |= dict(alpha0=0.13, alpha1=0.13) if name == "gms_test" else {}
+    data = data[: len(data) // 3]
     unit = np.arange(len(data)) % 63
     halves = pd.DataFrame(1 + hadamard(64)[1:][unit] / 2, columns=HALVES.columns)
     data = data.assign(c=unit, third=unit % 3).join(halves)

@@ -6,6 +6,7 @@ import pytest
 
 import mislib
 
+pytestmark = pytest.mark.simulation
 REPLICATIONS = 1000
 NOISE = 3.5 * np.sqrt(0.95 * 0.05 / REPLICATIONS)
 

@@ -15,6 +15,7 @@ SLOW = {"book-designs", "dg17-extensions", "dg17-invariant", "dg17-search"}
 QUICK = dict(replications=20, progress=False)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
 def test_stored_results_are_not_stale(study):
     stored = storage.load(study.name)

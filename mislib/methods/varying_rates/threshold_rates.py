@@ -152,7 +152,9 @@ def _check_sides(sample: Sample, cuts: Array, treated: Array) -> list[Caution]:
     )
 
 
-def _fit_curves(thresholds: ArrayLike | None, rule: str, sample: Sample) -> Fit:
+def _fit_curves(
+    thresholds: ArrayLike | None, rule: str, draws: int, sample: Sample
+) -> Fit:
     both = [sample.values(sample.numeric(role)) for role in ("truth", "report")]
     values, weight = np.array(both, float), sample.shares()
     if thresholds is None:
@@ -160,6 +162,11 @@ def _fit_curves(thresholds: ArrayLike | None, rule: str, sample: Sample) -> Fit:
     else:
         expected = "one finite number, or a list of them"
         cuts = np.unique(core.check_numbers("thresholds", thresholds, expected))
+    if draws * len(cuts) > MAX_KEPT:
+        raise core.DataError(
+            f"{draws:,} draws at {len(cuts):,} thresholds are too many: their product "
+            f"can be at most {MAX_KEPT:,}."
+        )
     sign, size = (1 if "<" in rule else -1), len(cuts) + 1
     cuts, side = cuts[::sign], "left" if "=" in rule else "right"
     places = np.searchsorted(sign * cuts, sign * values, side)  # type: ignore[call-overload]
@@ -272,16 +279,11 @@ def threshold_rates(
     draws = core.check_count("draws", draws, 100, MAX_DRAWS)
     found = core.finish(
         core.resolve(data, {"truth": truth, "report": report}, shared),
-        partial(_fit_curves, thresholds, rule),
+        partial(_fit_curves, thresholds, rule, draws),
         f"Error rates of {report} {rule} threshold",
         f"{truth!r} is measured without error",
     )
     cuts, _, estimates, clean = found.details[0]
-    if draws * len(cuts) > MAX_KEPT:
-        raise core.DataError(
-            f"{draws:,} draws at {len(cuts):,} thresholds are too many: their product "
-            f"can be at most {MAX_KEPT:,}."
-        )
     lower, upper, summary = _bands(found, draws, seed)
 
     def frame(table: Array, names: list[str]) -> pd.DataFrame:

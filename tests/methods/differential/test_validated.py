@@ -91,6 +91,7 @@ def test_a_useless_report_costs_nothing(z):
 
 
 @either
+@pytest.mark.simulation
 def test_coverage_and_false_alarms(z):
     rng, count = np.random.default_rng(0), 200
     options = dict(**z, probability="p", weights="w", cluster="c")

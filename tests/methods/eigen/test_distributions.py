@@ -90,6 +90,7 @@ def test_groups_are_bounded_apart_and_averaged():
     np.testing.assert_allclose(found, 0.75 * first + 0.25 * second, atol=1e-7)
 
 
+@pytest.mark.simulation
 def test_standard_errors_match_simulation():
     # Counts of ten billion people, and outcomes that overlap, so that no limit binds.
     frame = mislib.designs.LatentTypes(noise=2).population().frame

@@ -126,6 +126,7 @@ SURVEY_OPTIONS = dict(controls=["x"], weights="w", cluster="village")
 
 
 @every_estimator
+@pytest.mark.simulation
 def test_intervals_cover_and_tests_keep_their_size(name):
     rng, draws = np.random.default_rng(0), 300
     fits = [
@@ -196,6 +197,7 @@ def test_overidentification_detects_endogeneity_and_combines_groups():
 
 
 @pytest.mark.parametrize("beta", [0, 1])
+@pytest.mark.simulation
 def test_no_misclassification_test_has_its_size(beta):
     rng, draws = np.random.default_rng(0), 500
     fits = (

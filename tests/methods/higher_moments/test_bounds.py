@@ -301,6 +301,7 @@ def coverage(effects, p_star, replications=400, **changes):
 
 
 @pytest.mark.parametrize("name", COVERAGE)
+@pytest.mark.simulation
 def test_the_interval_covers_the_set(name):
     rate = coverage(*COVERAGE[name])
     print(f"{name}: {rate:.3f}")
@@ -308,6 +309,7 @@ def test_the_interval_covers_the_set(name):
 
 
 @pytest.mark.parametrize("ignored", ["cluster", "weights"])
+@pytest.mark.simulation
 def test_the_design_punishes_ignoring_an_option(ignored):
     assert coverage(*COVERAGE["two arms"], 200, **{ignored: None}) < 0.9
 

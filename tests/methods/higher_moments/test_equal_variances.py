@@ -42,6 +42,7 @@ def test_the_ends_solve_a_linear_program(beta, rates, p_star):
     ],
     ids=str,
 )
+@pytest.mark.simulation
 def test_coverage(design):
     design, rng, samples = DiTragliaGarciaJimeno(*design), np.random.default_rng(0), 300
     limits = np.array(

@@ -91,6 +91,7 @@ def test_kernel_equals_numpy_at_small_and_large_rates(published, beta, rate):
         (2000, 6, 0.02, 0.3),
     ],
 )
+@pytest.mark.simulation
 def test_size_when_few_people_misreport(n, beta, alpha0, alpha1):
     rng, design = np.random.default_rng(0), Design(beta, alpha0, alpha1)
     test = partial(gms_test, alpha0=alpha0, alpha1=alpha1, draws=1000)
@@ -105,6 +106,7 @@ def test_size_in_every_stored_design():
 
 
 @pytest.mark.parametrize(("step", "rate"), [(None, 0.0025), (0.1, 0.05), (0.03, 0.1)])
+@pytest.mark.simulation
 def test_interval_covers_between_grid_points(step, rate):
     rng, design = np.random.default_rng(0), Design(5, rate, rate)
     with warnings.catch_warnings(

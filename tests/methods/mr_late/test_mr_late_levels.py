@@ -38,6 +38,7 @@ def test_bounds_hold_and_bind_on_one_side(advantage, movers, flip):
     assert (np.isfinite(bounds[["lower", "upper"]]).sum(axis=1) == 1).all()
 
 
+@pytest.mark.simulation
 def test_joint_covariance_matches_repeated_samples():
     people = designs.ordered_compliers().population(size=4000)
     asymptotic = mislib.mr_late_levels(people, **CALL).cov.iloc[:3, :3].to_numpy()

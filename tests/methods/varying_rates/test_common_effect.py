@@ -69,6 +69,7 @@ def test_spanning_clusters_match_a_jackknife():
     assert common(data).statistic < expected / 2
 
 
+@pytest.mark.simulation
 def test_size_with_clusters_that_span_groups():
     rng, count = np.random.default_rng(0), 300
     tests = [common(households(2000, rng), cluster="home") for _ in range(count)]

@@ -172,6 +172,7 @@ def test_errors_with_controls_match_the_jackknife(data):
     ],
     ids=["ties", "no effect", "unclear sign", "upper bound attained", "groups"],
 )
+@pytest.mark.simulation
 def test_coverage_when_the_effect_is_at_an_end(design, options):
     rng, count, level = np.random.default_rng(0), 150, 0.8
     covered = 0

@@ -146,6 +146,7 @@ def villages(design, rng, count=400, size=20):
     ],
     ids=["closed form", "gmm", "homoskedastic"],
 )
+@pytest.mark.simulation
 def test_intervals_cover(design, options):
     rng, count = np.random.default_rng(0), 300
     fits = [
