@@ -87,9 +87,7 @@ def totals_for_ratios(sample: Sample, cells: Factor, features: Features) -> Line
     if not sample.variance.is_by_row:
         found = of_means(sample, cell_totals(sample, cells, features), influence, cells)
         if sample.variance.definite() is not sample.variance:
-            return (
-                found  # Only the final parameters can show if a variance is negative.
-            )
+            return found  # Only the final parameters can show a negative variance.
         return replace(found, cov=_clustered_totals(sample, cells, features, size))
 
     totals, lower = np.zeros((len(cells), size)), np.zeros((len(cells), size, size))

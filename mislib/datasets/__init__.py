@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mislib.core.errors import check_choice
+from mislib.core import check_choice
 from mislib.datasets.cdc import nhanes_1999_2016
 
 __all__ = ["describe", "load", "nhanes_1999_2016"]

@@ -16,7 +16,7 @@ from urllib.request import urlopen
 import pandas as pd
 from tqdm import tqdm
 
-from mislib.core.errors import DataError, listed
+from mislib.core import DataError, listed
 from mislib.files.readstat import is_whole_transport
 
 Folder = str | os.PathLike[str]

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.polynomial import legendre
 from scipy.special import ndtri
 
-from mislib.core.errors import DataError
-from mislib.core.types import Array
+from mislib.core import Array, DataError
 from mislib.designs.base import Design, check_probabilities, normal_nodes, normal_slice
 
 # The share truly treated at z = 1, and what a step of z adds at each value of v.

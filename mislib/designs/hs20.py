@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, owens_t
 
-from mislib.core.errors import DataError, check_choice
-from mislib.core.types import Array
+from mislib.core import Array, DataError, check_choice
 from mislib.designs.base import Design, check_probabilities, normal_slice
 
 # For the untreated and the treated: a multiple of the noise, and whether it is folded.

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from mislib.core.errors import DataError
-from mislib.core.types import Array
+from mislib.core import Array, DataError
 from mislib.designs.base import Design, check_probabilities
 from mislib.designs.dg17 import DiTragliaGarciaJimeno
 

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from mislib.core.errors import DataError
-from mislib.core.types import Array
+from mislib.core import Array, DataError
 from mislib.designs.base import Design, check_probabilities
 
 # Equal steps integrate smooth functions of a normal variable to rounding.

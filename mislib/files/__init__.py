@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from mislib.core import DataError, check_choice, check_count
 from mislib.core.cautions import warn
 from mislib.core.columns.codebook import ENTRIES
 from mislib.core.columns.table import (
@@ -21,7 +22,6 @@ from mislib.core.columns.table import (
     matching,
     no_such_column,
 )
-from mislib.core.errors import DataError, check_choice, check_count
 from mislib.files.formats import MAX_BYTES, unpacked
 from mislib.files.request import Request
 from mislib.files.wanted import chooser

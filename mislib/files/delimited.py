@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from mislib.core.errors import DataError
+from mislib.core import DataError
 from mislib.files import grid
 from mislib.files.request import NOT_UNICODE, Request
 from mislib.files.values import Cells, is_number

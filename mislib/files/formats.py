@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from mislib.core.errors import DataError, listed
+from mislib.core import DataError, listed
 
 MAX_BYTES = 2 * 2**30
 

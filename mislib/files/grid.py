@@ -8,7 +8,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from mislib.core.errors import DataError, listed, plain
+from mislib.core import DataError, listed, plain
 from mislib.files.request import Request
 from mislib.files.values import Cells, Notation, is_number, is_word, typed
 

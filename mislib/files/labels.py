@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from mislib.core import plain
 from mislib.core.columns.answers import yes_or_no
 from mislib.core.columns.codebook import is_amount, is_no_answer, labels_entry
-from mislib.core.errors import plain
 from mislib.files.request import Request
 
 

@@ -8,8 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mislib.core.columns.table import Table
-from mislib.core.errors import DataError
+from mislib.core import DataError, Table
 from mislib.files.request import Request
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import rdata
 
-from mislib.core.errors import DataError
+from mislib.core import DataError
 from mislib.files.labels import with_labels
 from mislib.files.request import Request
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from mislib.core.errors import DataError
+from mislib.core import DataError
 from mislib.files.labels import with_labels
 from mislib.files.request import NOT_UNICODE, Request
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from mislib.core.errors import DataError, listed
+from mislib.core import DataError, listed
 
 # From a file's names to the columns wanted, and whether each is only an identifier.
 Chooser = Callable[[list[str]], dict[str, bool]]

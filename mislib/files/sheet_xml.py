@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import BinaryIO
 from xml.etree.ElementTree import fromstring
 
-from mislib.core.errors import listed
+from mislib.core import listed
 
 # So few cells, beyond so many empty rows or columns, are no part of the table.
 _STRAYS, _ROW_GAP, _COLUMN_GAP = 10, 1000, 100

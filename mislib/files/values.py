@@ -14,10 +14,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mislib.core import Array, DataError, plain
 from mislib.core.columns.answers import yes_or_no
 from mislib.core.columns.codebook import spellings_entry
-from mislib.core.errors import DataError, plain
-from mislib.core.types import Array
 from mislib.files.request import Request
 
 Text = Any  # An Arrow array of strings, perhaps in chunks.

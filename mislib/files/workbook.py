@@ -18,7 +18,7 @@ from python_calamine import (
     SheetVisibleEnum,
 )
 
-from mislib.core.errors import DataError
+from mislib.core import DataError
 from mislib.files import grid, sheet_xml
 from mislib.files.request import Request
 from mislib.files.values import Cells, is_number

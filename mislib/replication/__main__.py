@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from mislib import datasets
-from mislib.core.errors import DataError
+from mislib.core import DataError
 from mislib.replication import run, scorecard, storage
 from mislib.replication.catalogue import STUDIES
 

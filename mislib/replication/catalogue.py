@@ -3,7 +3,7 @@
 from importlib import import_module
 from pkgutil import iter_modules
 
-from mislib.core.errors import DataError, listed
+from mislib.core import DataError, listed
 from mislib.replication import studies
 from mislib.replication.study import Study
 

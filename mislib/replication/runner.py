@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mislib.core.errors import DataError, check_choice
+from mislib.core import DataError, check_choice
 from mislib.practice.monte_carlo import spread
 from mislib.practice.summaries import Row
 from mislib.replication import storage

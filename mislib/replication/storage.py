@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from mislib import datasets
-from mislib.core.errors import DataError, check_choice
+from mislib.core import DataError, check_choice
 
 FORMAT_VERSION = 1
 SHIPPED = datasets.FOLDER / "results"

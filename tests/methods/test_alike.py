@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import os
 import pickle
 import pydoc
 
@@ -113,6 +114,10 @@ def test_every_design_counts_four_copies_of_a_row_as_it_should(name):
         assert share == pytest.approx(expected, abs=0.35), label
 
 
+# The options' types need no other package, and reading those takes most of the time.
+ALONE = ["--no-site-packages", "--follow-imports=silent", f"--cache-dir={os.devnull}"]
+
+
 def test_a_type_checker_sees_the_shared_options(tmp_path):
     calls = ["weights='w', lags=2", "weight='w'", "level='high'"]
     lines = [f"mislib.ols(None, y='y', t='t', {one})" for one in calls]
@@ -120,7 +125,7 @@ def test_a_type_checker_sees_the_shared_options(tmp_path):
     (program := tmp_path / "program.py").write_text(
         "\n".join(["import mislib", *lines])
     )
-    report = mypy.run([str(program)])[0]
+    report = mypy.run([str(program), *ALONE])[0]
     faults = {
         line.split("program.py:")[1][0]
         for line in report.splitlines()

@@ -159,9 +159,8 @@ def _fit_two_phase(probability: float | str | None, sample: Sample) -> Fit:
             f"{len(sub.rows):,} rows are validated, and {wrong.sum():,} of their reports "
             f"are wrong. The other reports get a weight of {trust:.2f}."
         )
-    stages = first.model.stages(
-        first.stage
-    )  # Of the truth, which the report stood for.
+    # The first stage is that of the truth, which the report stood for.
+    stages = first.model.stages(first.stage)
     return Fit(
         [*effects, "alpha0", "alpha1"],
         core.stack(*effects.values(), _rates(sub, wrong), main.take(slice(1, None))),

@@ -5,8 +5,8 @@ The means are those of y, t and y * t, in the cells (z, v) = 00, 01, 10, 11.
 
 import numpy as np
 
+from mislib.core import Array
 from mislib.core.kernels import kernel
-from mislib.core.types import Array
 
 # Where each kind of parameter starts in the vector of twelve. P_STAR runs over cells.
 INTERCEPT, BETA, ALPHA0, ALPHA1, P_STAR = 0, 2, 4, 6, 8

@@ -9,8 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mislib import core, plots
-from mislib.core import Array, Block, Data, Fit, Sample
-from mislib.core.cautions import Caution
+from mislib.core import Array, Block, Caution, Data, Fit, Sample
 from mislib.registry import method
 
 RULES = ("<=", "<", ">=", ">")

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mislib.core.intervals import critical_value
-from mislib.core.types import Array
+from mislib.core import Array, critical_value
 from mislib.designs import DiTragliaGarciaJimeno
 from mislib.methods.exogenous.fixed_rates import solve_rates
 from mislib.methods.higher_moments.estimator import reduced_form, sum_and_product

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.intervals import critical_value
-from mislib.core.types import Array
+from mislib.core import Array, critical_value
 from mislib.methods.higher_moments.gms import iv_step, search
 from mislib.methods.higher_moments.gms.kernels import Tables
 from mislib.methods.higher_moments.gms.search import Draws

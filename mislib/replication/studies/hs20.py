@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mislib.core.intervals import critical_value
-from mislib.core.types import Array
+from mislib.core import Array, critical_value
 from mislib.designs import HaiderStephens
 from mislib.practice.summaries import Row, mean_row, median_row, sd_row
 from mislib.replication.studies.hs20_estimators import closed_form, table_2, table_a4

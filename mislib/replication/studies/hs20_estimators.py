@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mislib.core.types import Array
+from mislib.core import Array
 from mislib.methods.exogenous import chen_hu_lewbel, lewbel
 from mislib.methods.exogenous import mahajan_frazis as exogenous
 from mislib.methods.exogenous.fixed_rates import solve_rates, wald

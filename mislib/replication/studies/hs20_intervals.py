@@ -8,8 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mislib.core.delta import jacobian
-from mislib.core.types import Array
+from mislib.core import Array, jacobian
 from mislib.designs import HaiderStephens
 from mislib.methods.varying_rates.minimum_resampling import problem
 from mislib.practice.summaries import Row, mean_row

@@ -6,9 +6,8 @@ draw the size of each cell first, and then its sums.
 
 import numpy as np
 
-from mislib.core.errors import DataError
+from mislib.core import Array, DataError
 from mislib.core.kernels import kernel
-from mislib.core.types import Array
 from mislib.designs.hs20 import ERRORS, HaiderStephens
 
 

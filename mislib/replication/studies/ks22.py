@@ -86,11 +86,8 @@ def estimates(columns: dict[str, Array], model: Model) -> dict[str, Array]:
             white = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(cov[r])))
             flags[r, 0] = equal_eigenvalues(Q[r], white).pvalue < 0.05
             solution = solve(Q[r], white, model, True, Labels())
-        except (
-            core.NotIdentifiedError,
-            np.linalg.LinAlgError,
-        ):  # A report can be constant.
-            continue
+        except (core.NotIdentifiedError, np.linalg.LinAlgError):
+            continue  # A report can be constant.
         slopes = shares[r] @ solution.derivative[BETA:ALPHA0]
         effects[r], variance[r] = solution.params[BETA:ALPHA0], slopes @ cov[r] @ slopes
         flags[r, 1] = solution.constrained

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mislib.core import Array
 from mislib.core.options import Replicates
-from mislib.core.types import Array
 from mislib.designs import CommonGround
 from mislib.practice.monte_carlo import score, trials
 from mislib.practice.summaries import Row, mean_row

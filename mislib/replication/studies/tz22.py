@@ -4,8 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from mislib.core.intervals import critical_value
-from mislib.core.types import Array
+from mislib.core import Array, critical_value
 from mislib.designs import TommasiZhang
 from mislib.methods.mr_late.binary import effect
 from mislib.practice.summaries import Row, mean_row, sd_row

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mislib.core import Array
 from mislib.core.kernels import kernel, vector_kernel
-from mislib.core.types import Array
 
 # Keeps Cholesky's factor defined where moments are collinear.
 JITTER = 1e-10
