@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -20,6 +20,12 @@ from mislib.core.types import Array, Piece
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 AnyBounds = TypeVar("AnyBounds", bound=Bounds)
+
+
+@lru_cache(256)
+def _labels(*names: str) -> pd.Index:
+    """Index some names once, since pandas is slow to. Give a result only a view."""
+    return pd.Index(names)
 
 
 @dataclass(frozen=True)
@@ -111,7 +117,7 @@ class Finished:
         **fields: Any,
     ) -> AnyEstimate:
         """Return an `Estimate`, or a subclass of it with its further `fields`."""
-        index = pd.Index(self.numbers.names)
+        index = _labels(*self.numbers.names).view()
         return result(
             params=pd.Series(self.numbers.array, index, name="estimate"),
             cov=pd.DataFrame(self.numbers.cov, index, index),

@@ -17,7 +17,7 @@ import pandas as pd
 from timing import seconds
 
 RELEASE = "9695e15"
-TURNS = 6
+TURNS = 9
 ROOT = Path(__file__).parents[2]
 
 
@@ -95,8 +95,8 @@ def in_turns(old):
             for _ in range(TURNS)
             for name in METHODS
         ]
-    table = pd.DataFrame(times).groupby("method").min()
-    table = table.assign(share=table["now"] / table[RELEASE]).sort_values("share")
+    table = pd.DataFrame(times).assign(share=lambda turn: turn["now"] / turn[RELEASE])
+    table = table.groupby("method").median().sort_values("share")
     table.loc["median"] = table.median()
     return table.reset_index()
 
