@@ -99,10 +99,16 @@ METHODS: dict[str, Method] = {}
 
 
 def method(assumes: str, **traits: Unpack[Traits]) -> Callable[[Function], Function]:
-    """Make a function a public method, and enter it in the registry."""
+    """Make a function a public method, and enter it in the registry.
+
+    `assumes` and the traits are attributes of `Method`. The function must end in
+    ``**shared: Unpack[...]``, with one of the sets of options, such as `core.Options`.
+    """
 
     def register(function: Function) -> Function:
         entry = Method(public(function), assumes, **traits)
+        if METHODS.get(entry.name, entry).function.__module__ != function.__module__:
+            raise ValueError(f"There is a method named {entry.name}. Rename yours.")
         METHODS[entry.name] = entry
         return cast(Function, entry.function)
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from operator import index
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,11 @@ class Design(ABC):
     @abstractmethod
     def _support(self) -> pd.DataFrame:
         """List every kind of person, with a column ``probability``."""
+
+    @property
+    def common_effect(self) -> Any:
+        """The effect that all methods aim at, or None where their targets differ."""
+        return getattr(self, "beta", None)
 
     def draw(self, n: int, seed: core.Seed = 0) -> pd.DataFrame:
         """Return a sample of `n` people."""

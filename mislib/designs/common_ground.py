@@ -91,6 +91,11 @@ class CommonGround(Design):
         shares = [float(self._share(z, 0)) for z in (0, 2)]
         check_probabilities(**{"The share treated, at this strength,": shares})
 
+    @property
+    def common_effect(self) -> float | None:
+        """The average effect, unless sorting gives the compliers another."""
+        return None if self.sorting else self.beta
+
     def _share(self, z: Array | int, v: Array | int) -> Array:
         return MIDDLE_SHARE + self.strength * STEPS[v] * (z - 1)
 

@@ -56,6 +56,7 @@ class TommasiZhang(Design):
     p1b: float = 0.0
     p0b: float = 0.9
     rho_ou: float = 0.0
+    common_effect = 1.0
 
     def __post_init__(self) -> None:
         check_probabilities(p1a=self.p1a, p0a=self.p0a, p1b=self.p1b, p0b=self.p0b)

@@ -54,6 +54,7 @@ class Score(NamedTuple):
     excludes_zero: bool = False
     error: float = np.nan
     width: float = np.nan
+    nobs: float = np.nan
     refusal: Exception | None = None
 
 
@@ -64,13 +65,9 @@ def score(result: core.Estimate | core.Bounds | Exception, truth: float) -> Scor
     error, is_empty = np.nan, isinstance(result, core.Bounds) and result.is_empty
     if isinstance(result, core.Estimate):
         if "beta" not in result.params:
-            return Score(
-                refusal=core.DataError("These options give no overall effect.")
-            )
-        place = result.params.index.get_loc("beta")
-        value, variance = result.params.iloc[place], result.cov.iloc[place, place]
-        half = core.critical_value(result.level, result.df) * np.sqrt(max(variance, 0))
-        error, pieces = value - truth, [(value - half, value + half)]
+            return Score(refusal=core.DataError("The result has no overall `beta`."))
+        error = result.params["beta"] - truth
+        pieces = [tuple(result.conf_int().loc["beta"])]
     elif isinstance(result, core.ConfidenceSet):
         pieces = list(result.pieces)
     else:
@@ -81,5 +78,6 @@ def score(result: core.Estimate | core.Bounds | Exception, truth: float) -> Scor
     def holds(value: float) -> bool:
         return any(low <= value <= high for low, high in pieces)
 
-    width, warned = sum(high - low for low, high in pieces), bool(result.cautions)
-    return Score(True, warned, is_empty, holds(truth), not holds(0), error, width)
+    width = sum(high - low for low, high in pieces)
+    verdicts = bool(result.cautions), is_empty, holds(truth), not holds(0)
+    return Score(True, *verdicts, error, width, result.nobs)

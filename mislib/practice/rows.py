@@ -84,10 +84,9 @@ def describe(result: core.Estimate | core.Bounds, how: str) -> dict[str, Any]:
     if isinstance(result, core.Estimate):
         if "beta" not in result.params:
             return row | {"reason": "No overall effect: see the method's own summary."}
-        beta, error = result.params["beta"], result.std_errors["beta"]
-        half = core.critical_value(result.level, result.df) * error
-        row["estimate"], row["std_error"] = beta, error
-        row["conf_lower"], row["conf_upper"] = beta - half, beta + half
+        row["estimate"] = result.params["beta"]
+        row["std_error"] = result.std_errors["beta"]
+        row["conf_lower"], row["conf_upper"] = result.conf_int().loc["beta"]
     elif result.is_empty:
         row["reason"] = "The set is empty, which is evidence against the assumptions."
     elif isinstance(result, core.ConfidenceSet):

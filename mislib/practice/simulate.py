@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -29,9 +30,18 @@ def _truth(truth: Any, name: str) -> float:
     if not isinstance(own, Real) or not np.isfinite(float(own)):
         raise core.DataError(
             f"truth must give the effect that {name} should find: one number, or a dict "
-            "with a number for each method."
+            f"with a number for each method, not {truth!r}. Where effects vary, see "
+            "help(mislib.simulate)."
         )
     return float(own)
+
+
+def _columns(draw: Draw, n: int) -> list[Any]:
+    """Try the design twice, and return the names of its columns."""
+    one, two = (core.Table(draw(n, np.random.default_rng(k))) for k in (0, 1))
+    if one.to_pandas().equals(two.to_pandas()):
+        raise core.DataError("The design's samples are all alike. Draw them with rng.")
+    return one.names
 
 
 def _calls(methods: Any, columns: list[Any], options: Any) -> dict[str, Call]:
@@ -53,7 +63,8 @@ def _calls(methods: Any, columns: list[Any], options: Any) -> dict[str, Call]:
         if missing:
             raise core.DataError(
                 f"{entry.name} needs {' and '.join(missing)}. Name the design's columns "
-                "for their roles, and give anything else in options."
+                "for their roles, and give anything else in options. "
+                f"Its columns are {core.listed(columns)}."
             )
         calls[entry.name] = partial(entry.run, **arguments)
     if own:
@@ -94,6 +105,7 @@ def _summary(scores: pd.DataFrame) -> dict[str, Any]:
     ]
     values = {row["statistic"]: row["value"] for row in rows}
     values |= {f"{row['statistic']}_mc_se": row["mc_se"] for row in rows}
+    values["nobs"] = answers["nobs"].mean()
     reasons = Counter(map(str, scores["refusal"].dropna()))
     return values | {"reason": max(reasons, key=reasons.__getitem__, default="")}
 
@@ -128,8 +140,9 @@ def simulate(
         options allow.
     truth : float or dict, optional
         The effect to score against, or one for each method. By default, the design's
-        ``beta`` if that is one number. Where effects vary, methods with an instrument
-        aim at the compliers' effect, which may be another.
+        ``common_effect``. Where effects vary there may be none, because methods with an
+        instrument aim at the compliers' effect. That is the ``beta`` of
+        ``mislib.iv(design.population(), y="y", t="t_star", z="z")``.
     replications : int
         The number of samples of each size.
     options : dict, optional
@@ -150,7 +163,8 @@ def simulate(
           A confidence set has neither;
         - ``coverage`` and ``power``: the shares of intervals that hold the truth, and
           that exclude zero. An empty set is an answer that holds neither;
-        - ``width``: the median length of the interval.
+        - ``width``: the median length of the interval;
+        - ``nobs``: the mean number of rows used.
 
         Over all samples:
 
@@ -158,13 +172,13 @@ def simulate(
         - ``no_answer``: the share that the method refused, most often for this ``reason``;
         - ``silent_miss``: the share whose interval missed, with no caution.
 
-        Each has its Monte Carlo standard error, as in ``coverage_mc_se``.
+        Each but ``nobs`` has its Monte Carlo standard error, as in ``coverage_mc_se``.
 
     Raises
     ------
     DataError
         If a method that you named lacks a column or an option, or raises a `DataError`
-        on every sample.
+        on every sample. If you named none, when every method raises one.
 
     Examples
     --------
@@ -185,9 +199,8 @@ def simulate(
     count = core.check_count("replications", replications, 2, 10**7)
     core.check_count("jobs", jobs, -1, 10**4)
     entropy = int(core.generator(seed).integers(2**63))
-    columns = core.Table(draw(sizes[0], np.random.default_rng(entropy))).names
-    truth = getattr(design, "beta", None) if truth is None else truth
-    calls = _calls(methods, columns, settled(options or {}))
+    truth = getattr(design, "common_effect", None) if truth is None else truth
+    calls = _calls(methods, _columns(draw, sizes[0]), settled(options or {}))
     truths = [_truth(truth, name) for name in calls]
 
     task, rows = partial(_replicate, draw, list(calls.values()), truths), []
@@ -196,11 +209,10 @@ def simulate(
         samples = list(progress(spread(task, streams, jobs), f"n={size}", count))
         for place, name in enumerate(calls):
             scores = [sample[place] for sample in samples]
-            is_misused = all(isinstance(one.refusal, core.DataError) for one in scores)
-            if methods is not None and is_misused:
-                raise core.DataError(
-                    f"{name} refused every sample: {scores[0].refusal}"
-                )
+            judged = chain(*samples) if methods is None else scores
+            if all(isinstance(one.refusal, core.DataError) for one in judged):
+                reason = scores[0].refusal
+                raise core.DataError(f"{name} refused every sample: {reason}")
             row = {"n": size, "method": name, "truth": truths[place]}
             rows.append(row | _summary(pd.DataFrame(scores)))
     return pd.DataFrame(rows)

@@ -18,10 +18,6 @@ BATCH_VALUES = 100_000
 UNEXPLAINED = "No cause found."
 
 
-def _unexplained(row: pd.Series) -> str:
-    return UNEXPLAINED
-
-
 @dataclass(frozen=True)
 class Study:
     """A grid of designs, and what to compute in each.
@@ -51,7 +47,7 @@ class Study:
     replications: int
     simulate: Callable[[Cell, int, np.random.Generator], list[Row]]
     tables: tuple[str, ...] = ()
-    explain: Callable[[pd.Series], str] = _unexplained
+    explain: Callable[[pd.Series], str] = lambda row: UNEXPLAINED
     existence: Row | None = None
 
     @property

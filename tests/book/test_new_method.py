@@ -9,6 +9,7 @@ import pytest
 from every_method import DESIGNS, REPLICATES
 
 import mislib
+from mislib import core
 from mislib.registry import METHODS
 
 PAGE = Path(__file__).parents[2] / "book/reference/contributing.md"
@@ -79,3 +80,26 @@ def test_it_has_a_place_in_simulate(ineligible_arm):
     iv, ours = found["coverage"]
     assert iv < 0.1
     assert ours == pytest.approx(0.95, abs=3.5 * np.sqrt(0.95 * 0.05 / 500))
+
+
+def test_it_cannot_take_the_name_of_a_method_in_the_library():
+    with pytest.raises(ValueError, match="There is a method named iv"):
+        exec(CODE.replace("ineligible_arm", "iv"), {"__name__": "a_readers_module"})
+    assert METHODS["iv"].function is mislib.iv
+
+
+def test_the_recipe_for_bounds(data):
+    def fit(sample):
+        iv = core.TwoStage(sample, sample.t)
+        ends = iv.model.linearise([iv.slope]).through(lambda slope: slope * [0.7, 1])
+        return core.Fit(["lower", "upper"], ends)
+
+    found = core.finish(core.resolve(data, YTZ, {"by": "g"}), fit, "A range", "s > 0.7")
+    ends = found.numbers
+
+    def interval(level):
+        return [(ends.interval("lower", level)[0], ends.interval("upper", level)[1])]
+
+    ours = found.bounds(core.Bounds, interval, pieces=[tuple(ends.values.values())])
+    expected = mislib.xi_bounds(data, **YTZ, xi=(0.7, 1), by="g")
+    np.testing.assert_allclose(ours.tidy(), expected.tidy())

@@ -102,6 +102,9 @@ def test_by_default_it_runs_what_the_columns_allow():
     ("changes", "message"),
     [
         (dict(design=KasaharaShimotsu()), "truth must give"),
+        (dict(design=mislib.designs.CommonGround(sorting=2)), "Where effects vary"),
+        (dict(design=lambda n, rng: DESIGN.draw(n, 1), truth=1), "all alike"),
+        (dict(methods=None, options={"cluster": "typo"}), "no column 'typo'"),
         (dict(design=DESIGN.draw), "truth must give"),
         (dict(design=DiTragliaGarciaJimeno), "design must be"),
         (dict(design=lambda n, rng: [1]), "not list"),
@@ -140,3 +143,17 @@ def test_scores_of_bounds_and_of_sets():
     assert scored(pieces, 0)[1:] == (False, 3)
     empty = score(mislib.core.ConfidenceSet((), 0.95, report), 0)
     assert empty.answered and empty.is_empty and not empty.covers
+
+
+def test_a_design_that_ignores_n_shows_it():
+    found = mislib.simulate(
+        lambda n, rng: DESIGN.draw(200, rng), n=5000, truth=1, replications=2
+    )
+    assert set(found["nobs"].dropna()) == {200}
+
+
+def test_a_design_without_a_beta_knows_its_effect():
+    design = mislib.designs.TommasiZhang()
+    exact = mislib.iv(design.population(), y="y", t="t_star", z="z").params["beta"]
+    found = mislib.simulate(design, methods="mr_late", replications=2)
+    assert found["truth"].item() == pytest.approx(exact)
