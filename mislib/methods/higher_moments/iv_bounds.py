@@ -130,9 +130,9 @@ def _confidence(
     below, above = core.tail_quantile(np.log((1 - level) / 2) - log_rivals, ends.df)
     if groups == 1:
         # Either end may be the lower one, since the sign of theta1 is estimated.
-        half = core.critical_value(level, ends.df) * error["theta1"]
-        lower = min(value["theta1"] - half, value["inner"] - below * error["inner"])
-        upper = max(value["theta1"] + half, value["inner"] + above * error["inner"])
+        low, high = ends.interval("theta1", level)
+        lower = min(low, value["inner"] - below * error["inner"])
+        upper = max(high, value["inner"] + above * error["inner"])
     else:
         # A group of unclear sign gets the error of its noisier end, theta1, in both.
         lower = value["lower"] - below * max(error["lower"], error["wide_lower"])
