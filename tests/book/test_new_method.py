@@ -15,7 +15,6 @@ from mislib.registry import METHODS
 PAGE = Path(__file__).parents[2] / "book/reference/contributing.md"
 (CODE,) = re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.S)
 YTZ = dict(y="y", t="t", z="z")
-pytestmark = pytest.mark.filterwarnings("ignore::mislib.FewUnitsWarning")
 
 
 @pytest.fixture
@@ -57,6 +56,7 @@ def test_it_estimates_with_and_without_groups(ineligible_arm, data):
     assert found.params["beta"] == pytest.approx(sum(shares))
 
 
+@pytest.mark.filterwarnings("ignore::mislib.FewUnitsWarning")  # One design has few.
 @pytest.mark.parametrize("design", DESIGNS)
 def test_it_has_every_kind_of_variance(ineligible_arm, data, design):
     """Where nobody ineligible says yes it is IV, with IV's standard error."""

@@ -1,4 +1,4 @@
-"""Codings that test_properties.py does not try, and a tighter test of units."""
+"""Invariance in the linear methods: more codings than test_properties.py, and tighter."""
 
 import numpy as np
 import polars
@@ -17,10 +17,13 @@ ESTIMATORS = {
     "propensity": lambda d: mislib.mr_late(d, g="propensity", **PROXIES),
 }
 RECODINGS = {
+    "row order": lambda d: d.sample(frac=1, random_state=0),
+    "origin of y": lambda d: d.assign(y=d["y"] + 1e6),
     "origin of x": lambda d: d.assign(x=d["x"] * 1e3 + 1e9),
     "direction of z": lambda d: d.assign(z=5 - 2 * d["z"]),
     "booleans": lambda d: d.astype({"t": bool, "ta": "boolean", "tb": object}),
     "small integers": lambda d: d.astype({"t": "uint8", "ta": "int8", "z": "uint8"}),
+    "scale of weights": lambda d: d.assign(w=d["w"] * 1e9),
     "cluster labels": lambda d: d.assign(village="v" + d["village"].astype(str)),
     "categorical groups": lambda d: d.astype({"region": "category"}),
     "polars": polars.from_pandas,

@@ -10,7 +10,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from every_method import CASES, arguments, call, every_estimator, survey, takes
+from every_method import (
+    CASES,
+    REPLICATES,
+    arguments,
+    call,
+    every_estimator,
+    survey,
+    takes,
+)
 from mypy import api as mypy
 from scipy.linalg import hadamard
 
@@ -79,11 +87,10 @@ def test_shared_options_show_in_help_and_others_are_refused(name):
         function(survey(name), **own, weight="w")
 
 
-HALVES = mislib.Replicates([f"r{r}" for r in range(64)], 1 / 16)
 # Whether each design sees that the copies are one row (1), or takes them for four (0).
 DESIGNS = {
     "strata": (dict(strata="third", cluster="c"), 1),
-    "replicates": (dict(replicates=HALVES), 1),
+    "replicates": (dict(replicates=REPLICATES), 1),
     "jackknife": (dict(cluster="c", errors="jackknife"), 1),
     # The other way parts the copies, so by itself it would give plain errors.
     "two-way": (dict(cluster=["c", "apart"]), 1),
@@ -98,19 +105,21 @@ def test_every_design_counts_four_copies_of_a_row_as_it_should(name):
     options |= dict(alpha0=0.13, alpha1=0.13) if name == "gms_test" else {}
     data = data[: len(data) // 3]
     unit = np.arange(len(data)) % 63
-    halves = pd.DataFrame(1 + hadamard(64)[1:][unit] / 2, columns=HALVES.columns)
+    halves = pd.DataFrame(1 + hadamard(64)[1:][unit] / 2, columns=REPLICATES.columns)
     data = data.assign(c=unit, third=unit % 3).join(halves)
     data = pd.concat([data] * 4, ignore_index=True)
     data["apart"] = data.index // 63
 
-    def found(**design):
-        return spread(name, call(name, data, **options, **design))
-
-    plain, clustered = found(), found(cluster="c")
+    plain, clustered = (
+        spread(name, call(name, data, **options, cluster=c)) for c in (None, "c")
+    )
     assert clustered > 1.03 * plain
     for label, (design, expected) in DESIGNS.items():
+        found = call(name, data, **options, **design)
+        is_two_way = isinstance(design.get("cluster"), list)
+        assert np.isfinite(found.report.df) != is_two_way, label
         # A set has a width of its own, so measure from plain errors to clustered ones.
-        share = (found(**design) - plain) / (clustered - plain)
+        share = (spread(name, found) - plain) / (clustered - plain)
         assert share == pytest.approx(expected, abs=0.35), label
 
 

@@ -144,6 +144,12 @@ def test_scale_of_the_weights(name, shared, scale):
     assert_same(name, shared, survey(name).assign(w=survey(name)["w"] * scale))
 
 
+@every_estimator
+def test_a_path_gives_what_the_frame_gives(name, tmp_path):
+    survey(name).to_csv(tmp_path / "survey.csv", index=False)
+    assert_same(name, ALL, tmp_path / "survey.csv")
+
+
 # Small frames
 
 
