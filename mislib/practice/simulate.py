@@ -86,7 +86,8 @@ def _replicate(
     return list(map(score, results, truths))
 
 
-def _summary(scores: pd.DataFrame) -> dict[str, Any]:
+def summary(scores: pd.DataFrame) -> dict[str, Any]:
+    """Return a row of `simulate` from a `Score` for each sample."""
     answers = scores[scores["answered"]]
     errors = answers["error"].dropna().to_numpy()
     silent = scores["answered"] & ~scores["covers"] & ~scores["warned"]
@@ -212,5 +213,5 @@ def simulate(
                 reason = scores[0].refusal
                 raise core.DataError(f"{name} refused every sample: {reason}")
             row = {"n": size, "method": name, "truth": truths[place]}
-            rows.append(row | _summary(pd.DataFrame(scores)))
+            rows.append(row | summary(pd.DataFrame(scores)))
     return pd.DataFrame(rows)
