@@ -35,7 +35,8 @@ _ENTRIES = {
     "moments": """equalities : {"higher_moments", "exogenous", None}
     The moment equalities: those of `higher_moments`, those of `mahajan`, or none.
     They are left out, with a note, when the first stage is weak. Higher moments are
-    left out for a binary outcome, whose variance must change with its mean.
+    left out for an outcome with a limit or one long tail, such as a count or an income,
+    whose variance changes with its mean.
 nondifferential : bool
     Whether to use the inequalities of `sharp_set`, as well as those of `iv_bounds`.
 as_published : bool

@@ -89,6 +89,8 @@ def intervals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     rows = np.arange(len(table))
     ax.hlines(rows, table["lower"], table["upper"], color="C0")
+    for row in rows[np.isinf(table["upper"])]:
+        ax.axhline(row, color="C0")
     ax.plot(table["estimate"], rows, "o", color="C0")
     labels = [literal(label, parse_math=False) for label in table.index]
     ax.set_yticks(rows, labels, parse_math=False)

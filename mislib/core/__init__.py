@@ -12,12 +12,10 @@ from mislib.core.arguments import check_signal
 from mislib.core.cautions import Caution, Remark, announce, contradicted, few_units
 from mislib.core.cautions import numerical, prefixed, suspect, weakly_identified
 from mislib.core.checks.cells import FEW_IN_CELL, SMALL_CELL, are_small
-from mislib.core.checks.cells import check_cell_sizes
+from mislib.core.checks.cells import require_cells
 from mislib.core.checks.first_stages import doubt_strength
-from mislib.core.checks.leverage import FEW_CLUSTERS, clusters_holding
-from mislib.core.checks.leverage import degrees_of_freedom, independent_units, kish
 from mislib.core.checks.outcome_range import Range
-from mislib.core.checks.rates import faint, not_probabilities
+from mislib.core.checks.rates import faint
 from mislib.core.columns.answers import NO, YES, meanings_of, with_named_blanks
 from mislib.core.columns.population import HUGE, PROBABILITY, Population, generator
 from mislib.core.columns.table import NOTE, Column, Table, as_list, is_categorical
@@ -52,5 +50,6 @@ from mislib.core.results import Bounds, ConfidenceSet, Estimate, HypothesisTest
 from mislib.core.sample import Sample
 from mislib.core.targets import Target, describe_target
 from mislib.core.types import ROUNDING, WEAK_F, Array, Block, Data, Map, Names, Piece
-from mislib.core.types import Seed
+from mislib.core.types import CLEAR, STRONG_F, Seed
+from mislib.core.units import degrees_of_freedom, independent_units
 from mislib.core.variance import product

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from mislib.core.cautions import Remark
-from mislib.core.checks.leverage import degrees_of_freedom
 from mislib.core.checks.outcome_range import Range, within_range
 from mislib.core.fitting import Fit
-from mislib.core.intervals import average, critical_value
+from mislib.core.intervals import Divisor, average, critical_value, ratio_interval
 from mislib.core.report import FirstStage, Report
 from mislib.core.results import Bounds, ConfidenceSet, Estimate, HypothesisTest
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Piece
+from mislib.core.units import Part, Units, count_units
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 AnyBounds = TypeVar("AnyBounds", bound=Bounds)
@@ -32,13 +32,15 @@ def _labels(*names: str) -> pd.Index:
 class Numbers:
     """Named estimates and their covariance. They hold on to none of the data.
 
-    `df` is that of the whole sample's intervals. A group has its own.
+    `df` is that of the whole sample's intervals. A group has its own. The `divisor`,
+    if any, is that of the first estimate.
     """
 
     names: Sequence[str]
     array: Array
     cov: Array
     df: float = np.inf
+    divisor: Divisor | None = None
 
     @cached_property
     def values(self) -> dict[str, float]:
@@ -52,9 +54,10 @@ class Numbers:
         return dict(zip(self.names, errors.tolist(), strict=True))
 
     def interval(self, name: str, level: float) -> Piece:
-        """Return the usual confidence interval of one estimate."""
-        half = critical_value(level, self.df) * self.errors[name]
-        return self.values[name] - half, self.values[name] + half
+        """Return the confidence interval of one estimate."""
+        divisor = self.divisor if name == self.names[0] else None
+        critical = critical_value(level, self.df)
+        return ratio_interval(self.values[name], self.errors[name], divisor, critical)
 
     def places(self, names: Sequence[str]) -> list[int]:
         """Find these parameters in `array` and `cov`."""
@@ -73,11 +76,31 @@ class Group:
     stages: list[FirstStage]
     remarks: list[Remark]
 
+    @property
+    def is_set(self) -> bool:
+        """Whether the fit leads to bounds or a confidence set, and not to an estimate."""
+        return not self.numbers.values.keys() & self.fit.effects
+
+    @property
+    def part(self) -> Part:
+        """The rows' parts in the first effect, or else in the first parameter."""
+        fit, estimate = self.fit, self.fit.estimate
+        place = 0 if self.is_set else fit.names.index(fit.effects[0])
+        pick = np.eye(1, estimate.value.size, place)
+        influence = (lambda b: estimate.influence(b, pick)[0]) if fit.names else None
+        return Part(
+            self.sample, influence, fit.stages.contrast, np.ravel(fit.unseen)[0]
+        )
+
     @cached_property
+    def units(self) -> Units:
+        """The units that carry the group's own variance."""
+        return count_units(self.sample, [self.part])
+
+    @property
     def df(self) -> float:
         """The degrees of freedom of the group's own intervals."""
-        contrasts = [(self.sample, self.fit.stages.contrast)]
-        return degrees_of_freedom(self.sample, contrasts)
+        return self.units.df(self.is_set)
 
 
 @dataclass(frozen=True)
@@ -124,15 +147,18 @@ class Finished:
             report=self.report,
             groups=self._each_group() if self.sample.by else None,
             tests=self._tests() | fields.pop("tests", {}),
+            _divisor=self.numbers.divisor,
             **fields,
         )
 
     def _each_group(self) -> pd.DataFrame:
+        has_df = any(group.df < np.inf for group in self.groups.values())
+
         def rows(group: Group) -> pd.DataFrame:
             numbers = group.numbers
             table = {"estimate": numbers.values, "std_error": numbers.errors}
             sizes = {"share": group.share, "nobs": group.sample.nobs}
-            df = {"df": group.df} if np.isfinite(self.report.df) else {}
+            df = {"df": group.df} if has_df else {}
             return pd.DataFrame(table | sizes | df, numbers.names)
 
         tables = {label: rows(group) for label, group in self.groups.items()}

@@ -7,22 +7,28 @@ import numpy as np
 
 from mislib.core.cautions import Remark, prefixed
 from mislib.core.checks.first_stages import doubt_strength, measure_stages
-from mislib.core.checks.leverage import degrees_of_freedom, few_clusters
 from mislib.core.checks.outcome_range import Range
-from mislib.core.checks.rates import faint
+from mislib.core.checks.rates import faint, not_probabilities
 from mislib.core.covariances import Influence, noted_covariance, sandwich
 from mislib.core.errors import checked_arithmetic, listed
 from mislib.core.finished import Finished, Group, Numbers
 from mislib.core.fitting import Fit, naming_group, run_fit
 from mislib.core.progress import progress
-from mislib.core.report import FirstStage, Report
+from mislib.core.report import Report
 from mislib.core.sample import Sample
 from mislib.core.targets import Target, describe_target
-from mislib.core.types import WEAK_F
+from mislib.core.types import STRONG_F, WEAK_F
+from mislib.core.units import count_units, doubt_units
 
 # What a weak first stage does to a method.
 _UNRELIABLE = f"Below F = {WEAK_F}, estimates and intervals are unreliable."
-_ALLOWED = "This method allows for that, but says little."
+_BIASED = (
+    "The estimate leans towards least squares. Rely on its interval, which is Anderson "
+    "and Rubin's."
+)
+_NOT_WALD = (
+    f"With F below {STRONG_F}, beta has the Anderson-Rubin interval and p-value."
+)
 
 
 def finish(
@@ -31,15 +37,13 @@ def finish(
     method: str,
     assumptions: str,
     *,
-    degree: int = 0,
     allows_weak: bool = False,
     target: Target = "average",
 ) -> Finished:
     """Run `fit` on the sample, or in each `by` group, and average the groups.
 
-    `method`, `assumptions` and `target` are for the summary. `degree` is the highest
-    moment of the outcome that an outlier could spoil. Some methods are valid with a weak
-    instrument.
+    `method`, `assumptions` and `target` are for the summary. Some methods are valid with
+    a weak instrument.
     """
     limits, groups, remarks = Range(sample), {}, [*sample.remarks]
     if sample.by:
@@ -47,7 +51,7 @@ def finish(
             where = f"Where {sample.by} is {label}: "
             share = part.total_weight / sample.total_weight
             with naming_group(where, part):
-                group = _finish_group(part, share, run_fit(part, fit, degree), limits)
+                group = _finish_group(part, share, run_fit(part, fit), limits)
             stages = [replace(stage, group=label) for stage in group.stages]
             groups[label] = replace(group, stages=stages)
             remarks += prefixed(where, group.remarks)
@@ -57,15 +61,18 @@ def finish(
         assumptions = f"within each group of {sample.by}: {assumptions}"
     else:
         with checked_arithmetic():
-            group = _finish_group(sample, 1.0, run_fit(sample, fit, degree), limits)
+            group = _finish_group(sample, 1.0, run_fit(sample, fit), limits)
         groups["all"], numbers = group, group.numbers
         remarks += group.remarks
 
-    contrasts = [(group.sample, group.fit.stages.contrast) for group in groups.values()]
-    df = degrees_of_freedom(sample, contrasts) if sample.by else group.df
+    parts = [group.part for group in groups.values()]
+    units = count_units(sample, parts) if sample.by else group.units
+    df = units.df(group.is_set)
     stages = [stage for group in groups.values() for stage in group.stages]
-    harm = _ALLOWED if allows_weak else _UNRELIABLE
-    remarks += few_clusters(sample, contrasts, df) + doubt_strength(stages, harm)
+    harm = _UNRELIABLE if numbers.divisor is None else _BIASED
+    remarks += doubt_units(sample, units, group.is_set)
+    remarks += doubt_strength(stages, None if allows_weak else harm)
+    remarks += [] if numbers.divisor is None else [_NOT_WALD]
     report = Report(
         method=method,
         assumptions=assumptions,
@@ -85,28 +92,30 @@ def finish(
 def _finish_group(sample: Sample, share: float, fit: Fit, limits: Range) -> Group:
     count, value = len(fit.names), fit.estimate.value
     cov, notes = noted_covariance(sample, fit.estimate, definite=False)
+    cov = cov + np.eye(len(cov)) * fit.unseen
     if not (np.isfinite(value).all() and np.isfinite(cov).all()):
         raise FloatingPointError  # Compiled code raises none of its own.
     stages, cautions = measure_stages(sample, fit.estimate, cov, fit.stages)
     numbers = Numbers(fit.names, value[:count], cov[:count, :count])
-    remarks = [*fit.remarks, *notes, *cautions, *_doubts(fit, numbers, stages, limits)]
+    remarks = [*fit.remarks, *notes, *cautions, *_doubts(fit, numbers, limits)]
     if fit.outside is not None:
         numbers = replace(numbers, cov=numbers.cov + fit.outside @ fit.outside.T)
+    if (
+        fit.is_ratio
+        and fit.stages.instruments == len(stages) == 1
+        and stages[0].f < STRONG_F
+    ):
+        numbers = replace(numbers, divisor=(cov[0, -1] / value[-1], 1 / stages[0].f))
     return Group(sample, share, fit, numbers, [*stages, *fit.first_stages], remarks)
 
 
-def _doubts(
-    fit: Fit, numbers: Numbers, stages: list[FirstStage], limits: Range
-) -> list[Remark]:
+def _doubts(fit: Fit, numbers: Numbers, limits: Range) -> list[Remark]:
     """Flag impossible estimates and a report that is noise, and add the fit's doubts."""
-    doubts = [] if fit.doubts is None else fit.doubts(numbers.values, numbers.errors)
-    remarks: list[Remark] = []
-    for caution in limits.impossible(numbers.values, fit.effects, fit.means):
-        # An estimate that is already in doubt needs no second warning for leaving a
-        # range that may be only this sample's.
-        doubted = doubts or any(stage.f < WEAK_F for stage in stages)
-        is_firm = not doubted or limits.is_known or limits.looks_limited
-        remarks.append(caution if is_firm else caution.text)
+    values, errors = numbers.values, numbers.errors
+    effects = [name for name in fit.effects if name in values]
+    remarks = not_probabilities(values, errors, fit.chances)
+    remarks += limits.impossible(values, errors, effects, fit.means)
+    doubts = [] if fit.doubts is None else fit.doubts(values, errors)
     for places in map(numbers.places, fit.rates):
         # Two rates sum to at least the size of their difference.
         total = abs(numbers.array[places].sum())
@@ -144,6 +153,9 @@ def _average(sample: Sample, groups: list[Group]) -> tuple[Numbers, list[str]]:
 
     terms = [(group.sample, influence(group)) for group in groups]
     cov, more = sandwich(sample, terms, len(names), definite=False)
+    for group in groups:
+        unseen = np.broadcast_to(group.fit.unseen, group.fit.estimate.value.size)
+        cov = cov + group.share**2 * np.diag(unseen[group.numbers.places(names)])
     loads = [g.share * g.fit.outside for g in groups if g.fit.outside is not None]
     if loads:
         outside = np.sum(loads, axis=0)

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from mislib.core.cautions import Caution, Remark
-from mislib.core.checks.leverage import check_controls
-from mislib.core.checks.outliers import outliers
+from mislib.core.checks.crowding import check_controls
+from mislib.core.checks.weights import require_spread
 from mislib.core.columns.variables import Variable
 from mislib.core.delta import Linearised, stack
 from mislib.core.errors import (
@@ -44,14 +44,20 @@ class Fit:
         In place of those slopes, for a method that has had to measure its own strength.
     tests, remarks
         The method's own tests, and its notes and cautions.
-    effects, means, rates
+    effects, means, chances, rates
         Which parameters are effects and mean outcomes, which must fit in the outcome's
-        range; and which add up to the share of a report that is noise.
+        range; which are probabilities; and which add up to the share of a report that
+        is noise.
+    is_ratio
+        Whether ``beta`` is a reduced form over the first-stage slope. With one weak
+        instrument, its interval is then Anderson and Rubin's.
     doubts
         From the parameters and their standard errors to further cautions.
     outside
         The parameters' errors [parameter, source] from sources outside the data, which
         are independent of each other and common to all groups.
+    unseen
+        Variances to add to those of `estimate`, for events too rare to have shown.
     details
         Whatever else the method's result needs.
     """
@@ -64,9 +70,12 @@ class Fit:
     remarks: Sequence[Remark] = ()
     effects: Sequence[str] = ("beta",)
     means: Sequence[str] = ()
+    chances: Sequence[str] = ()
     rates: Sequence[Sequence[str]] = ()
+    is_ratio: bool = False
     doubts: Callable[[Values, Values], list[Caution]] | None = None
     outside: Array | None = None
+    unseen: Array | float = 0.0
     details: Any = None
 
     def with_stage(self, stage: tuple[Linearised, Stages]) -> Self:
@@ -84,24 +93,22 @@ def control_names(controls: Sequence[Variable], taken: Sequence[str]) -> list[st
     return names[len(taken) :]
 
 
-def run_fit(sample: Sample, fit: Callable[[Sample], Fit], degree: int) -> Fit:
-    """Fit a method that uses the outcome's moments up to `degree`, after the usual checks.
+def run_fit(sample: Sample, fit: Callable[[Sample], Fit]) -> Fit:
+    """Fit a method after the usual checks.
 
-    Suspect input, such as outliers that drive those moments, is named also where there
-    is no estimate, since it may be the cause.
+    Suspect input is named also where there is no estimate, since it may be the cause.
     """
+    require_spread(sample)
     crowding = check_controls(sample)
-    gross = outliers(sample, degree) if degree else []
     try:
         with checked_arithmetic():
             found = fit(sample)
     except (DataError, NotIdentifiedError) as error:
-        said = (*gross, *sample.remarks)
-        cautions = [one for one in said if isinstance(one, Caution)]
+        cautions = [one for one in sample.remarks if isinstance(one, Caution)]
         if not (causes := [text for kind, text in cautions if kind == "suspect input"]):
             raise
         raise type(error)(f"{causes[0]} As the data stand: {error}") from None
-    remarks = [*crowding, *gross, *found.stages.remarks, *found.remarks]
+    remarks = [*crowding, *found.stages.remarks, *found.remarks]
     return replace(found, remarks=remarks)
 
 

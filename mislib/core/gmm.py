@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from mislib.core.checks.leverage import degrees_of_freedom
 from mislib.core.covariances import covariance
 from mislib.core.delta import Linearised, jacobian
 from mislib.core.errors import NotIdentifiedError
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Map
+from mislib.core.units import degrees_of_freedom
 from mislib.core.variance import Variance
 
 Conditions = Callable[[Array, Array], Array]

@@ -11,6 +11,8 @@ from mislib.core.types import Array, Piece
 
 # A critical value rests on at least this many simulated statistics above it.
 TAIL_DRAWS = 20
+# The relative error of a ratio's first stage: its covariance with the ratio, and 1 / F.
+Divisor = tuple[float, float]
 
 
 def tail_quantile(log_tail: Array | float, df: float = np.inf) -> Array:
@@ -42,6 +44,19 @@ def fieller(value: Array, cov: Array, top: int, bottom: int, critical: float) ->
         return -np.inf, np.inf
     half = np.sqrt(max(b * b - a * c, 0))
     return (b - half) / a, (b + half) / a
+
+
+def ratio_interval(
+    value: float, error: float, divisor: Divisor | None, critical: float
+) -> Piece:
+    """Return the usual interval or, given its `divisor`, that of Anderson and Rubin."""
+    if divisor is None:
+        return value - critical * error, value + critical * error
+    # The gap from `value` is a ratio too, of zero over a first stage scaled to one.
+    cross, square = divisor
+    cov = np.array([[error**2, cross], [cross, square]])
+    lower, upper = fieller(np.array([0.0, 1.0]), cov, 0, 1, critical)
+    return value + lower, value + upper
 
 
 def average(ends: Sequence[Piece | Array] | Array, shares: Array) -> Piece:

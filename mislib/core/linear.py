@@ -4,7 +4,7 @@ A *form* is a vector of coefficients that stands for a linear combination of the
 variables. Fitted values and residuals are forms, so they cost no pass over the rows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
@@ -141,6 +141,14 @@ class Regressions:
             raise NotIdentifiedError(f"The controls explain all of {variable.name!r}.")
         return float(np.sqrt(self.cov(rest, form)))
 
+    def used_up(self) -> float:
+        """Return the share of independent noise that the controls fit by chance."""
+        sample = self.sample
+        if sample.weights is None or sample.is_population:
+            return 0.0 if sample.is_population else len(self.controls) / sample.nobs
+        pieces = (self.at(self._control_basis, b) * w for b, w in sample.blocks())
+        return float(sum(np.vdot(piece, piece) for piece in pieces))
+
     def is_explained(self, form: Array, rest: Array) -> bool:
         """Tell whether `rest`, a part of `form`, is no more than rounding error."""
         return bool(self.cov(rest, rest) <= REDUNDANT * self.cov(form, form))
@@ -275,19 +283,17 @@ class Regressions:
         dual = step * instrument / self.cov(instrument, instrument)
         return Coefficient(float(self.cov(dual, t)), [(dual, rest)])
 
-    def _left_out(self, duals: Array, errors: Array) -> Callable[[Block], Array]:
-        """Return the `errors` of each row, from a fit without its cluster."""
+    def left_out(self, duals: Array, residuals: Array) -> Array:
+        """Return each row's `residuals` as from a fit on the `duals` without its cluster."""
         basis = np.vstack([self._constant, self._control_basis])
         for dual in duals:
             if not self.is_explained(dual, rest := dual - self.fitted(dual, basis)):
                 basis = np.vstack([basis, rest / np.sqrt(self.cov(rest, rest))])
-        distinct, which = np.unique(errors, axis=0, return_inverse=True)
-        rows = positions(self.sample.rows)
         # Absorbed effects hold the constant already.
-        regressors = self.at(basis[bool(self.sample.effects) :], rows)
-        left_out = in_regression(self.sample, regressors, self.at(distinct, rows))
-        found = self.sample.spread(left_out)
-        return lambda block: found(block)[which.ravel()]
+        regressors = self.at(
+            basis[bool(self.sample.effects) :], positions(self.sample.rows)
+        )
+        return in_regression(self.sample, regressors, residuals)
 
     def linearise(self, coefficients: Sequence[Coefficient]) -> Linearised:
         """Join coefficients, so that one pass gives their joint covariance."""
@@ -296,12 +302,19 @@ class Regressions:
         owner = [k for k, one in enumerate(coefficients) for _ in one.products]
         left_out = None
         if self.sample.variance.leaves_out:
-            left_out = self._left_out(left, right)
+            distinct, which = np.unique(right, axis=0, return_inverse=True)
+            residuals = self.at(distinct, positions(self.sample.rows))
+            left_out = self.sample.spread(self.left_out(left, residuals))
 
         def influence(block: Block, slopes: Array) -> Array:
             if left_out is None:
-                return self._read.columns.mixed(block, left, right, slopes[:, owner])
-            return slopes[:, owner] @ (self.at(left, block) * left_out(block))
+                used = (mix := slopes[:, owner]).any(axis=0)
+                return self._read.columns.mixed(
+                    block, left[used], right[used], mix[:, used]
+                )
+            return slopes[:, owner] @ (
+                self.at(left, block) * left_out(block)[which.ravel()]
+            )
 
         return Linearised(np.array([c.value for c in coefficients]), influence)
 
@@ -325,6 +338,7 @@ class TwoStage:
         self._outcome = outcome = sample.y
         variables = [outcome, treatment, *sample.instruments]
         self.model = model = Regressions(sample, variables)
+        model.residual_spread(outcome)
         self.basis = model.basis(sample.instruments or [treatment])
         index = model.index(treatment, self.basis)
         self.slope, self.intercept, *self.psi = model.two_stage(outcome, index)

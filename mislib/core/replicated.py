@@ -85,6 +85,14 @@ class Replicated(Variance):
                 move += change @ side[block]
         return product(self.scales[:, None] * moves[0], moves[-1])
 
+    def overlap(self, sample: WeightedRows, shares: Array) -> float:
+        """Let rows count as one unit as far as their weights move together."""
+        pairs = zip(blocks(sample.rows), self._patterns(sample), strict=True)
+        moves = np.sum(
+            [(rows * shares[block]) @ rows.T for block, rows in pairs], axis=0
+        )
+        return float(np.vdot(moves, moves) * (shares.sum() / (moves.trace() or 1)) ** 2)
+
     def describe(self, sample: WeightedRows) -> str:
         """Name the kind, for a summary."""
         low, high = self.scales.min(), self.scales.max()

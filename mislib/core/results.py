@@ -10,7 +10,7 @@ from scipy.special import stdtr
 from mislib import plots
 from mislib.core.arguments import check_level
 from mislib.core.errors import DataError
-from mislib.core.intervals import critical_value, cut_to
+from mislib.core.intervals import Divisor, critical_value, cut_to, ratio_interval
 from mislib.core.report import Report, Result
 from mislib.core.types import Piece
 
@@ -76,6 +76,7 @@ class Estimate(Result):
     report: Report
     groups: pd.DataFrame | None = None
     tests: Mapping[str, HypothesisTest] = field(default_factory=dict)
+    _divisor: Divisor | None = field(default=None, kw_only=True)
 
     @property
     def df(self) -> float:
@@ -91,14 +92,24 @@ class Estimate(Result):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for a true value of zero."""
-        ratios = (self.params / self.std_errors).where(self.params != 0, 0)
+        errors = self.std_errors
+        if self._divisor is not None:  # The error under the null is the reduced form's.
+            (cross, square), beta = self._divisor, self.params["beta"]
+            variance = errors["beta"] ** 2 + 2 * beta * cross + beta**2 * square
+            errors["beta"] = np.sqrt(max(variance, 0))
+        ratios = (self.params / errors).where(self.params != 0, 0)
         return (2 * stdtr(self.df, -ratios.abs())).rename("pvalue")
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Return confidence intervals, in columns ``lower`` and ``upper``."""
+        """Return confidence intervals, in columns ``lower`` and ``upper``.
+
+        With one instrument and a first-stage F below 100, the IV estimators give ``beta``
+        the smallest interval that holds the Anderson-Rubin set. It may be the whole line.
+        """
         critical = critical_value(self.level if level is None else level, self.df)
-        half = np.outer(self.std_errors.to_numpy(), [-critical, critical])
-        ends = self.params.to_numpy()[:, None] + half
+        values, errors = self.params.to_numpy(), self.std_errors.to_numpy()
+        ends = values[:, None] + np.outer(errors, [-critical, critical])
+        ends[0] = ratio_interval(values[0], errors[0], self._divisor, critical)
         return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
 
     def tidy(self) -> pd.DataFrame:

@@ -150,7 +150,12 @@ class Sample(WeightedRows):
     @cached_property
     def nominal_df(self) -> float:
         """The design's degrees of freedom, if all its units count alike."""
-        return self.variance.df(self)
+        if (df := self.variance.df(self)) <= 0:
+            raise NotIdentifiedError(
+                "These rows leave the design no degrees of freedom, since they lie in one "
+                "sampling unit. Use a larger subset, or larger groups."
+            )
+        return df
 
     @property
     def by(self) -> str:

@@ -20,5 +20,9 @@ Piece = tuple[float, float]
 
 # A first stage is weak below this F.
 WEAK_F = 10
+# Above this F, the usual IV interval and the Anderson-Rubin set all but coincide.
+STRONG_F = 100
+# Evidence against a model raises an alarm beyond this many standard errors.
+CLEAR = 3
 # A probability, or an effect in the outcome's own scale, this small is rounding error.
 ROUNDING = 1e-9

@@ -59,6 +59,20 @@ class Variance:
         """
         return product(left, right)
 
+    def overlap(self, sample: WeightedRows, shares: Array) -> float:
+        """Return half the variance of `combine`, for independent units of these variances."""
+        return float(shares @ shares)
+
+    def cure(self, clusters: Factor | None) -> str:
+        """Say how to get errors that allow for few units, or for many dummies."""
+        if self.is_plain:
+            return 'Pass errors="jackknife".'
+        which = "the sampling units" if clusters is None else repr(clusters.name)
+        return (
+            f'Pass errors="jackknife", with {which} alone as the cluster, and no strata '
+            "or replicates."
+        )
+
     def definite(self) -> Variance:
         """Return the nearest kind under which no variance can be negative."""
         return self

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mislib.core.columns.variables import Factor
+from mislib.core.columns.variables import Factor, positions
 from mislib.core.rows import WeightedRows
 from mislib.core.types import Array
 from mislib.core.variance import Variance, product
@@ -41,6 +41,18 @@ class NeweyWest(Variance):
             both = product(left[lag:], right[:-lag]) + product(left[:-lag], right[lag:])
             total += (1 - lag / (self.lags + 1)) * both
         return total
+
+    def overlap(self, sample: WeightedRows, shares: Array) -> float:
+        """Add the nearby periods, with the squares of their weights."""
+        if self.periods is not None:
+            shares = np.bincount(self.periods, shares)
+        lags = range(1, min(self.lags, len(shares) - 1) + 1)
+        near = ((1 - k / (self.lags + 1)) ** 2 * shares[k:] @ shares[:-k] for k in lags)
+        return float(shares @ shares + 2 * sum(near))
+
+    def cure(self, clusters: Factor | None) -> str:
+        """Long lags leave few stretches of periods."""
+        return "Use fewer lags."
 
     def describe(self, sample: WeightedRows) -> str:
         """Name the kind, for a summary."""
@@ -103,8 +115,24 @@ class Stratified(Variance):
     allows_few = True
 
     def df(self, sample: WeightedRows) -> float:
-        """Count the units less the strata, among those that the sample reaches."""
-        return float(sample.count(self.clusters) - sample.count(self.strata))
+        """Count the units less the strata. A unit with no row here is one to compare with.
+
+        With every unit of the design in the sample, that is the rule of R's ``survey``.
+        """
+        used = (
+            positions(sample.rows)
+            if self.clusters is None
+            else sample.present(self.clusters)
+        )
+        reached = np.bincount(self.members[used], minlength=len(self.sizes))
+        spare = np.minimum(reached, self.sizes - 1).sum()
+        return float(min(spare, reached.sum() - 1))
+
+    def overlap(self, sample: WeightedRows, shares: Array) -> float:
+        """Add the pairs of units in a stratum, which meet in its mean."""
+        paired = shares / (self.sizes[self.members].clip(2) - 1)
+        totals = np.bincount(self.members, paired)
+        return float(shares @ shares + totals @ totals - paired @ paired)
 
     def combine(self, sample: WeightedRows, left: Any, right: Any) -> Array:
         """Take each unit's totals from its stratum's mean."""
@@ -127,7 +155,7 @@ class Stratified(Variance):
 class Jackknife(Variance):
     """Leave out each unit: exactly in each mean and regression, then to first order.
 
-    It needs no `df`, since `degrees_of_freedom` counts its effective units instead.
+    It needs no `df`, since `count_units` gives its effective units instead.
     """
 
     leaves_out = allows_few = True

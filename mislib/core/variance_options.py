@@ -9,7 +9,8 @@ import numpy as np
 
 from mislib.core import variance_kinds
 from mislib.core.arguments import check_choice, check_numbers
-from mislib.core.cautions import Caution, few_units
+from mislib.core.cautions import Caution
+from mislib.core.checks.nesting import doubt_nesting
 from mislib.core.checks.replicates import check_replicates
 from mislib.core.columns.periods import periods
 from mislib.core.columns.table import Table, as_list
@@ -44,28 +45,20 @@ def _containing(outer: Factor, inner: Factor, rows: Array) -> Array:
     return codes
 
 
-def _newey_west(sample: Sample, lags: object) -> tuple[Variance, list[Caution]]:
+def _newey_west(sample: Sample, lags: object) -> Variance:
     if not isinstance(lags, Integral) or lags < 0:
         raise DataError(f"lags={lags!r} must be a whole number, zero or more.")
     time, places, span = None, None, sample.size
-    used = positions(sample.rows)
     if "time" in sample.roles:
         time = factorize([column := sample.column("time")], sample.rows)
-        used = places = periods(column, time.labels)
+        places = periods(column, time.labels)
         span = max(column.nunique(), np.ptp(places) + 1)
     if int(lags) > span / 2:
         raise DataError(
             f"lags={lags} is over half of the {span:,} periods. Newey-West errors "
             "shrink towards zero with so many lags."
         )
-    found = variance_kinds.NeweyWest(time, int(lags), places)
-    # With lags of a tenth of the periods, a normal 95% interval covers about 91%.
-    if int(lags) <= (spanned := np.ptp(used) + 1) // 10:
-        return found, []
-    return found, few_units(
-        f"lags={lags} is over a tenth of the {spanned:,} periods, so the standard errors "
-        f"are noisy and too small. Use at most lags={spanned // 10}."
-    )
+    return variance_kinds.NeweyWest(time, int(lags), places)
 
 
 def _two_way(sample: Sample) -> variance_kinds.TwoWay:
@@ -144,13 +137,13 @@ def read_variance(
             "strata or the jackknife. Where clusters are nested, give the outermost."
         )
     if "lags" in given:
-        return _newey_west(sample, options["lags"])
+        return _newey_west(sample, options["lags"]), []
     if "time" in given:
         raise DataError("time orders the rows for Newey-West errors: give lags too.")
     if "replicates" in given:
         return _replicated(sample, table, options["replicates"])
     if "strata" in given:
-        return _stratified(sample), []
+        return _stratified(sample), doubt_nesting(sample)
     if len(cluster) == 2:
         return _two_way(sample), []
     kind = variance_kinds.Jackknife if "errors" in given else Variance

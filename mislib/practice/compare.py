@@ -11,7 +11,7 @@ from mislib import core
 from mislib.core import Data, Names
 from mislib.core.progress import progress
 from mislib.interface import public
-from mislib.practice.rows import COLUMNS, describe, row_notes
+from mislib.practice.rows import COLUMNS, describe, rejected, row_notes
 from mislib.practice.views import Comparison
 from mislib.registry import METHODS, Method, choose, name_of
 
@@ -139,7 +139,8 @@ def compare(
     Each row is what the function of that name returns, with its defaults or its
     `options`. A method that lacks a column, cannot take a shared option, or has no answer
     in this sample is a row with the reason. Warnings about fragile results are not
-    raised: they go into the row, which every view then marks with ``(!)``. See
+    raised: each is a word in its row, and ``summary(details=True)`` has its text. A row is
+    marked "rejected" if a test in the table rejects something that it assumes. See
     :doc:`/book/practice/which-method`.
 
     Parameters
@@ -224,7 +225,8 @@ def compare(
         name, chosen = entry.name, own.get(entry.name, {})
         usual = f"Without its options: {entry.assumes}" if chosen else entry.assumes
         row = {"kind": entry.kind, "assumption": usual, "reason": obstacles[name]}
-        row |= {"diagnostics": "", "warnings": ""}
+        row |= {"diagnostics": "", "warnings": "", "caution": ""}
+        row["group"] = "; ".join(entry.assumes.split("; ")[:2])
         if not obstacles[name]:
             result, cells = _run(entry, table, given, chosen)
             row |= cells
@@ -233,6 +235,13 @@ def compare(
         rows.append(row)
     index = pd.Index(list(lacks), name="method")
     frame = pd.DataFrame(rows, index).reindex(columns=COLUMNS)
+    for name, verdict in rejected(frame, results, 1 - level).items():
+        frame.loc[name, "caution"] = f"rejected, {frame.loc[name, 'caution']}".rstrip(
+            ", "
+        )
+        frame.loc[name, "diagnostics"] = (
+            f"{verdict} {frame.loc[name, 'diagnostics']}".strip()
+        )
     notes = [*row_notes(results), *(table.file_notes or ())]
     treatment = given["t" if "t" in given else "ta"]
     return Comparison(

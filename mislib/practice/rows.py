@@ -4,16 +4,27 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from mislib import core
 from mislib.methods.differential.error_cap import ErrorCapBounds
 from mislib.methods.higher_moments.iv_bounds import IVBounds
 from mislib.practice.markup import one_line
+from mislib.registry import METHODS
 
 NUMBERS = ["estimate", "std_error", "lower", "upper", "conf_lower", "conf_upper"]
-WORDS = ["assumption", "diagnostics", "reason", "warnings"]
+WORDS = ["group", "caution", "assumption", "diagnostics", "reason", "warnings"]
 COLUMNS = ["kind", *NUMBERS, "nobs", *WORDS]
 MARK = "(!)"
 _MOST_CAUTIONS = 4
+# The tests of an assumption, and the words in which a result states that it makes it.
+# A test with no words is of its own method's model, which other methods may share.
+_TESTED = {
+    "non-differential_errors": ["non-differential", "correctly reported"],
+    "no_misclassification": ["correctly reported"],
+    "overidentification": [],
+    "homoskedasticity": [],
+}
 
 
 def span(lower: float, upper: float) -> str:
@@ -79,6 +90,7 @@ def describe(result: core.Estimate | core.Bounds, how: str) -> dict[str, Any]:
     cautions = list(dict.fromkeys(one_line(text) for _, text in result.cautions))
     row: dict[str, Any] = {"nobs": result.nobs, "reason": ""}
     row["assumption"] = result.report.assumptions
+    row["caution"] = ", ".join(sorted({kind.split()[0] for kind, _ in result.cautions}))
     rest = f"{_diagnostics(result)} {abridged(cautions)}".strip()
     row["diagnostics"], row["warnings"] = f"{how}{rest}".strip(), "\n".join(cautions)
     if isinstance(result, core.Estimate):
@@ -96,6 +108,26 @@ def describe(result: core.Estimate | core.Bounds, how: str) -> dict[str, Any]:
     if isinstance(result, core.Bounds) and result.confidence is not None:
         row["conf_lower"], row["conf_upper"] = result.confidence
     return row
+
+
+def rejected(
+    table: pd.DataFrame, results: Mapping[str, Any], size: float
+) -> dict[str, str]:
+    """Say, for each row, which test in the table rejects something that it assumes."""
+    found = {}
+    for tester, result in results.items():
+        for name, test in getattr(result, "tests", {}).items():
+            if test.pvalue >= size or name not in _TESTED:
+                continue
+            for row in results:
+                stated = table.loc[row, "assumption"]
+                needs = any(words in stated for words in _TESTED[name])
+                is_alike = METHODS[row].assumes == METHODS[tester].assumes
+                if needs or (is_alike and not _TESTED[name]):
+                    found[row] = (
+                        f"{tester} rejects {test.null} (p = {test.pvalue:.3f})."
+                    )
+    return found
 
 
 def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:

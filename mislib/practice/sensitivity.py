@@ -1,6 +1,8 @@
 """The effect at assumed error rates, and which of those rates the data allow."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from mislib import core, plots
 from mislib.core import Array, Data, Names
+from mislib.methods.higher_moments.gms import search
+from mislib.methods.higher_moments.gms.kernels import Tables
+from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
 from mislib.methods.higher_moments.sharp_set import (
     SharpSet,
     finish_sharp_set,
@@ -16,7 +21,7 @@ from mislib.methods.higher_moments.sharp_set import (
 )
 from mislib.registry import method
 
-MAX_GRID_VALUES = 501
+MAX_GRID_VALUES, _DRAWS = 501, 2000
 _AXES = {
     "alpha0": r"Assumed false-positive rate $\alpha_0$",
     "alpha1": r"Assumed false-negative rate $\alpha_1$",
@@ -32,11 +37,12 @@ class Sensitivity(core.Result):
     table : DataFrame
         One row for each pair ``alpha0``, ``alpha1`` whose sum is below 1: the effect
         ``beta``, its ``std_error``, ``conf_lower`` and ``conf_upper`` if those rates are
-        true, and whether the pair is ``allowed`` by the data.
+        true, and whether the pair is ``allowed``: whether a test cannot reject it.
     theta1 : float
         The IV estimate, which is the effect if nobody misreports.
     bounds : SharpSet
-        The result of `sharp_set`: the range of the effect over all allowed rates.
+        The result of `sharp_set`: the range of the effect over the estimated region
+        of rates, which has no allowance for sampling error.
     level : float
         The confidence level.
     report : Report
@@ -48,6 +54,7 @@ class Sensitivity(core.Result):
     bounds: SharpSet
     level: float
     report: core.Report
+    _allows: Callable[[Array, Array], Array] = field(kw_only=True)
 
     def tidy(self) -> pd.DataFrame:
         """Return a copy of `table`."""
@@ -68,19 +75,14 @@ class Sensitivity(core.Result):
         count = f"{self.table['allowed'].sum():,} of {len(self.table):,}"
         ends = f"{core.number(self.bounds.lower)} to {core.number(self.bounds.upper)}"
         return [
-            ("Grid", f"the data allow {count} pairs of rates"),
+            (
+                "Grid",
+                f"{count} pairs of rates pass a test at {100 - 100 * self.level:g}%",
+            ),
             ("Sharp set", ends),
             ("Intervals", f"{100 * self.level:g}%, if the assumed rates are true"),
             *self.report.lines(),
         ]
-
-    def _edge(self) -> tuple[Array, Array]:
-        """Trace the rates allowed in every group by bisection, whatever the grid."""
-        alpha0 = np.linspace(0, self.bounds.details["max_alpha0"].min(), 100)
-        alpha1 = np.zeros_like(alpha0)
-        for step in 0.5 ** np.arange(1, 15):
-            alpha1 += step * np.asarray(self.bounds.allows(alpha0, alpha1 + step))
-        return np.r_[0, alpha0, alpha0[-1], 0], np.r_[0, alpha1, 0, 0]
 
     def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the effect's contours over the two rates, and shade the allowed pairs.
@@ -96,7 +98,7 @@ class Sensitivity(core.Result):
             name = f"{100 * self.level:g}% interval"
             plots.band(ax, *curve, *band, "Effect", ".-", name, ms=3, color="0.3")
             allowed = table.loc[table["allowed"], [rate, "beta"]].to_numpy().T
-            ax.plot(*allowed, "o", color="C0", label="Allowed by the data")
+            ax.plot(*allowed, "o", color="C0", label="Not rejected")
             ax.set(xlabel=_AXES[rate], ylabel=r"Effect $\beta$")
             ax.legend()
             return ax
@@ -106,16 +108,47 @@ class Sensitivity(core.Result):
             lines = ax.contour(x, y, signal * self.theta1, 8, colors="0.3")
             lines.set(linewidth=0.8, linestyle="solid")
             ax.clabel(lines, fontsize="small")
-        edge = self._edge()
-        ax.fill(*edge, color="C0", alpha=0.25, lw=0)
-        # A thick outline keeps a region with no area visible, even a single point.
-        ax.plot(*edge, "C0o-", markevery=[0], ms=4, lw=2.5, label="Allowed by the data")
+        allowed = self._allows(*np.meshgrid(x, y))
+        ax.contourf(x, y, allowed * 1.0, [0.5, 1.5], colors="C0", alpha=0.25)
+        # Dots keep a region with no area visible, as along an axis.
+        edge = allowed & ~np.pad(allowed, 1)[2:, 2:]
+        ax.plot(
+            x[edge.nonzero()[1]],
+            y[edge.nonzero()[0]],
+            "C0.",
+            ms=3,
+            label="Not rejected",
+        )
         ax.plot([], [], color="0.3", lw=0.8, label=r"Effect $\beta$")
         for values, limit in ((x, ax.set_xlim), (y, ax.set_ylim)):
             limit(values[0] - 0.02 * np.ptp(values), values[-1])
         ax.set(xlabel=_AXES["alpha0"], ylabel=_AXES["alpha1"])
         plots.legend_above(ax)
         return ax
+
+
+def _pass_test(tests: list[Tables], size: float, alpha0: Array, alpha1: Array) -> Array:
+    """Tell which pairs of rates no group's test rejects. The groups share the `size`."""
+    passed = alpha0 + alpha1 < 1
+    for tables in tests:
+        count = max(_DRAWS, int(core.TAIL_DRAWS * len(tests) / size))
+        draws = search.normal_draws(tables, count, core.generator(0))
+        pairs = alpha0[passed], alpha1[passed]
+        passed[passed] = search.accepts(tables, draws, size / len(tests), *pairs)
+    return passed
+
+
+def _rates_test(
+    found: core.Finished,
+) -> tuple[Callable[[Array, Array], Array], list[str]]:
+    """Return the test of `gms_test` without its equalities, and a note if there is none."""
+    tests, notes, moments = [], [], Moments(None, True, False)
+    for group in found.groups.values():
+        try:
+            tests.append(RatesTest(group.sample, moments).tables)
+        except (core.DataError, core.NotIdentifiedError) as error:
+            notes.append(f"Rates that cannot be tested count as allowed. {error}")
+    return partial(_pass_test, tests, 1 - found.sample.level), notes
 
 
 def _grid(name: str, values: Any) -> Array:
@@ -146,7 +179,8 @@ def sensitivity(
     .. math::
         \beta = (1 - \alpha_0 - \alpha_1)\, \theta_1.
 
-    The allowed rates are those of `sharp_set`. See :prf:ref:`dg17-theorem-2-2` in
+    A pair is allowed unless `gms_test`, with ``equalities=None``, rejects it. So the allowed
+    pairs are a confidence region for the rates, around the set of `sharp_set`. See :prf:ref:`dg17-theorem-2-2` in
     :doc:`/book/higher-moments/sharp-sets`, and an example in
     :doc:`/book/practice/your-data`.
 
@@ -165,10 +199,10 @@ def sensitivity(
 
     Notes
     -----
-    ``allowed`` is an estimate, with no allowance for sampling error: `gms_test` tests a
-    pair. With `by`, all groups are assumed to share the rates, so a pair must be allowed
-    in each. The range of `sharp_set`, where they may differ, can then be wider. An
-    effect larger than the outcome's range stays in the table, with a warning.
+    With `by`, all groups are assumed to share the rates, so a pair must pass in each.
+    The range of `sharp_set`, where they may differ, can then be wider. The test takes up
+    to 12 values of `z`; with more it rejects nothing, and a note says so. An effect larger
+    than the outcome's range stays in the table, with a warning.
 
     Examples
     --------
@@ -192,9 +226,12 @@ def sensitivity(
     theta1, error = found.numbers.values["theta1"], found.numbers.errors["theta1"]
     lower, upper = found.numbers.interval("theta1", sharp.level)
 
+    allows, notes = (sharp.allows, []) if sample.is_population else _rates_test(found)
+    steps = np.linspace(0, 0.95, 20)
     for rate in assumed.keys() - grids.keys():
-        top = np.ceil(20 * (1.2 * sharp.details[f"max_{rate}"].min())) / 20
-        grids[rate] = np.linspace(0, np.clip(top, 0.1, 0.95), 51)
+        along = allows(*(steps * (name == rate) for name in assumed))
+        top = 1.2 * steps[along].max(initial=0) + 0.05
+        grids[rate] = np.linspace(0, np.clip(top.round(1), 0.1, 0.95), 51)
     mesh = np.meshgrid(*(grids[r] for r in assumed), indexing="ij")
     pairs = np.reshape(mesh, (2, -1))
     first, second = pairs[:, pairs.sum(axis=0) < 1]
@@ -203,9 +240,13 @@ def sensitivity(
     at_no_errors |= {"conf_lower": lower, "conf_upper": upper}
     columns = {"alpha0": first, "alpha1": second}
     columns |= {name: signal * value for name, value in at_no_errors.items()}
-    table = pd.DataFrame(columns | {"allowed": sharp.allows(first, second)})
+    table = pd.DataFrame(columns | {"allowed": allows(first, second)})
     largest = f"beta[alpha0={first[0]:g}, alpha1={second[0]:g}]"
-    cautions = found.limits.impossible({largest: signal[0] * theta1}, [largest])
+    cautions = found.limits.impossible(
+        {largest: signal[0] * theta1}, {largest: signal[0] * error}, [largest]
+    )
     report = replace(sharp.report, method="The effect at assumed rates")
-    report = report.adding(["The allowed rates are estimated, not tested.", *cautions])
-    return Sensitivity(table, theta1, with_interval_note(sharp), sharp.level, report)
+    report = report.adding([*notes, *cautions])
+    return Sensitivity(
+        table, theta1, with_interval_note(sharp), sharp.level, report, _allows=allows
+    )

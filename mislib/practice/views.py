@@ -44,6 +44,9 @@ class Comparison:
         - ``conf_lower`` and ``conf_upper``: the confidence interval, or the outer ends
           of a confidence set that is in pieces;
         - ``nobs``;
+        - ``group``: what the method assumes of the treatment and of its errors;
+        - ``caution``: the first word of each kind of warning, and ``rejected`` if a test
+          in the table rejects something that the row assumes;
         - ``assumption``: what the call assumed, as its result states it. A row with no
           result has the method's key assumption;
         - ``diagnostics``, which end with the first few warnings;
@@ -106,29 +109,63 @@ class Comparison:
         cautions = warning_notes(self.table["warnings"])
         return [*(f"{_WARNING} for {caution}" for caution in cautions), *self.notes]
 
-    def _parts(self) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
-        """Return the numbers of the methods that ran, and the words to put below them."""
-        text = self._formatted()
+    def _overview(self) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
+        """Return the answers under their assumptions, and a few lines to put below them."""
+        table, text = self.table, self._formatted().iloc[:, :3]
+        ran = table.index.isin(list(self.results))
+        text = text.replace(re.escape(MARK) + " ?", "", regex=True)
+        text = text.assign(Caution=table["caution"]).set_index(
+            [table["group"], text.index]
+        )
+        grouped = text[ran].iloc[
+            table["group"][ran].factorize()[0].argsort(kind="stable")
+        ]
+        blocked = ~ran & table["reason"].str.startswith(("Needs ", "Cannot take "))
+        needs = (
+            f"{', '.join(rows.index)} ({str(reason).split(',')[0].rstrip('.').lower()})"
+            for reason, rows in table[blocked].groupby("reason", sort=False)
+        )
+        lines = [("No answer", ", ".join(table.index[~ran & ~blocked]))]
+        lines += [
+            ("Not run", "; ".join(needs)),
+            *(("Note", note) for note in self.notes),
+        ]
+        return grouped.rename_axis([None, None]), [line for line in lines if line[1]]
+
+    def _details(self) -> list[tuple[str, str]]:
+        """Return each warning, and each method's assumption and diagnostics or reason."""
         lines = [(_WARNING, note) for note in warning_notes(self.table["warnings"])]
-        lines += [("Note", note) for note in self.notes]
-        for name, *_, assumption, remarks in text.itertuples():
+        for name, *_, assumption, remarks in self._formatted().itertuples():
             words = f"Assumes {assumption}. " if name in self.results else ""
             lines.append((name, words + remarks))
-        return text[text.index.isin(list(self.results))].iloc[:, :4], lines
+        return lines
 
-    def summary(self) -> str:
-        """Return the table, its warnings, and each method's assumption and diagnostics."""
-        ran, lines = self._parts()
-        body = ran.to_string() if len(ran) else _NO_ANSWER
-        return core.text_view(self.title, body, lines)
+    def summary(self, details: bool = False) -> str:
+        """Return the answers, grouped by what they assume.
+
+        With `details`, add each warning, assumption, diagnostic and reason in full.
+        """
+        answers, lines = self._overview()
+        head, *rows = answers.droplevel(0).to_string().splitlines()
+        body = [f"  {head}"]
+        for (group, _), row in zip(answers.index, rows, strict=False):
+            body += (
+                [f"  {row.rstrip()}"] if group in body else [group, f"  {row.rstrip()}"]
+            )
+        lines += self._details() if details else [("Details", "summary(details=True)")]
+        return core.text_view(
+            self.title, "\n".join(body) if len(answers) else _NO_ANSWER, lines
+        )
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        ran, lines = self._parts()
-        table = ran.to_html(border=0) if len(ran) else f"<p>{_NO_ANSWER}</p>"
-        return core.html_view(self.title, table, lines)
+        answers, lines = self._overview()
+        table = answers.to_html(border=0) if len(answers) else f"<p>{_NO_ANSWER}</p>"
+        details = core.html_view("", "", self._details())
+        fold = f"<details><summary>Warnings, assumptions and reasons</summary>{details}"
+        return f"{core.html_view(self.title, table, lines)}{fold}</details>"
 
     def plot(
         self, ax: plots.Axes | None = None, xlim: tuple[float, float] | None = None

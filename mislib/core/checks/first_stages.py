@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mislib.core.cautions import Caution, few_units, suspect, weakly_identified
+from mislib.core.cautions import Caution, Remark, few_units, suspect, weakly_identified
 from mislib.core.covariances import covariance
 from mislib.core.delta import Linearised
 from mislib.core.linear import Stages
@@ -51,14 +51,14 @@ def measure_stages(
     return found, cautions
 
 
-def doubt_strength(stages: Sequence[FirstStage], harm: str) -> list[Caution]:
+def doubt_strength(stages: Sequence[FirstStage], harm: str | None) -> list[Remark]:
     """Caution against a first stage that is weak, and does this `harm`, or is perfect."""
-    cautions = []
+    cautions: list[Remark] = []
     if weak := [stage for stage in stages if stage.f < WEAK_F]:
         more = f" and {len(weak) - 4} more" if len(weak) > 4 else ""
-        cautions += weakly_identified(
-            f"Weak first stage: {'; '.join(map(str, weak[:4]))}{more}. {harm}"
-        )
+        text = f"Weak first stage: {'; '.join(map(str, weak[:4]))}{more}."
+        note = f"{text} This method allows for that."
+        cautions += weakly_identified(f"{text} {harm}") if harm else [note]
     if perfect := [stage for stage in stages if stage.f == np.inf]:
         cautions += suspect(
             f"The instrument predicts {perfect[0].variable!r} perfectly, so it "

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mislib.core.cautions import Caution, Remark, contradicted, weakly_identified
+from mislib.core.cautions import Caution, Remark, contradicted
 from mislib.core.intervals import average, cut_to
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Piece
+from mislib.core.types import CLEAR, Array, Piece
 
 # An outcome is piled at a limit that holds this many rows, and this share of them.
 PILE_ROWS, PILE_SHARE = 10, 0.01
@@ -51,12 +51,19 @@ class Range:
         return piled or self.sample.y.has_two_values(self.sample.rows)
 
     @property
-    def looks_limited(self) -> bool:
-        """Whether the outcome is piled at an end, or reads as a share or a percentage."""
-        low, high = self.ends
-        if self.sample.is_population:
-            return False
-        return bool(self.piles.any() or (low >= 0 and (high <= 1 or 50 < high <= 100)))
+    def is_lopsided(self) -> bool:
+        """Whether the outcome stops short at one end, as incomes, counts and shares do.
+
+        A tail's length runs from its 10% to its 1% point. One that is a quarter of the
+        other, or none, shows a limit.
+        """
+        if self.sample.is_population:  # Its points are no draws.
+            return self.is_known
+        values = self.sample.values(self.sample.y).astype(float)
+        tails = np.diff(np.quantile(values, [0.01, 0.1, 0.9, 0.99], method="nearest"))[
+            ::2
+        ]
+        return bool(self.is_known or 4 * tails.min() <= tails.max())
 
     def excludes(self, lower: float, upper: float) -> bool:
         """Tell whether every effect from `lower` to `upper` is too large."""
@@ -75,20 +82,25 @@ class Range:
     def impossible(
         self,
         values: Mapping[str, float],
+        errors: Mapping[str, float],
         effects: Sequence[str],
         means: Sequence[str] = (),
     ) -> list[Caution]:
-        """Return a caution about the first effect or mean outcome that is out of range."""
-        for name, value in values.items():
-            if name in effects:
-                size, fault = value, "is a larger effect than"
-            elif name in means:
-                size, fault = 2 * value - sum(self.ends), "is a mean outside what"
-            else:
-                continue
-            if self.excludes(size, size):
+        """Return a caution about the first effect or mean outcome that is out of range.
+
+        Sampling error excuses a mean, and an effect if the range is only this sample's.
+        """
+        for name in [*effects, *means]:
+            size, fault = abs(values[name]), "is a larger effect than"
+            if name in means:
+                size = abs(2 * values[name] - sum(self.ends)) - CLEAR * errors[name]
+                fault = "is a mean outside what"
+            if size > self.width * (1 + 1e-9) and (
+                size - CLEAR * errors[name] > self.width
+                or (self.is_known and name in effects)
+            ):
                 return contradicted(
-                    f"{name} = {value:.4g} {fault} the outcome allows: {self}. "
+                    f"{name} = {values[name]:.4g} {fault} the outcome allows: {self}. "
                     "Misreporting, sampling error or a wrong model can do this."
                 )
         return []
@@ -118,11 +130,10 @@ def _doubt_range(
     far = max((end for end in every if abs(end) < np.inf), key=abs, default=0.0)
     if not limits.excludes(far, far) or limits.is_known:
         return []
-    text = (
+    return [
         f"The set reaches {far:.4g}, though {limits}. It is not cut, since the "
         "outcome's limits are unknown. If you know them, no effect exceeds their gap."
-    )
-    return weakly_identified(text) if limits.looks_limited else [text]
+    ]
 
 
 def within_range(

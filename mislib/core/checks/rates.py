@@ -1,9 +1,10 @@
 """Estimated error rates that cannot be, or that would leave the report no signal."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
-from mislib.core.cautions import Caution, contradicted
-from mislib.core.types import ROUNDING
+from mislib.core.cautions import Caution, Remark, contradicted
+from mislib.core.errors import listed
+from mislib.core.types import CLEAR, ROUNDING
 
 # A report is almost noise when 1 - alpha0 - alpha1 is below this.
 FAINT_SIGNAL = 0.25
@@ -22,13 +23,18 @@ def faint(signal: float, error: float) -> list[Caution]:
 
 
 def not_probabilities(
-    values: Mapping[str, float], names: Iterable[str]
-) -> list[Caution]:
-    """Return a caution about the first of these values outside [0, 1], if there is one."""
-    for name in names:
-        if not -ROUNDING <= values[name] <= 1 + ROUNDING:
-            return contradicted(
-                f"{name} = {values[name]:.3g} is not a probability. Sampling error does "
-                "this when the truth is near 0 or 1; so does a wrong model."
+    values: Mapping[str, float], errors: Mapping[str, float], names: Sequence[str]
+) -> list[Remark]:
+    """Name the value that is furthest outside [0, 1]: in a note, if chance explains it."""
+    beyond = {name: max(-values[name], values[name] - 1) - ROUNDING for name in names}
+    worst = max(names, key=lambda name: beyond[name] - CLEAR * errors[name], default="")
+    if worst and beyond[worst] > CLEAR * errors[worst]:
+        return [
+            *contradicted(
+                f"{worst} = {values[worst]:.3g} is not a probability, by more than sampling "
+                "error. An assumption fails. Bounds assume less."
             )
-    return []
+        ]
+    outside = [name for name in names if beyond[name] > 0]
+    note = f"Outside [0, 1], but within sampling error of it: {listed(outside)}."
+    return [note] if outside else []

@@ -1,22 +1,15 @@
-"""Whether the weights leave enough effective rows, and are sampling weights at all."""
+"""Whether the weights are sampling weights, and leave anything to estimate from."""
 
 import re
-from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Caution, few_units, suspect
-from mislib.core.checks.cells import discrete
-from mislib.core.columns.variables import SMALLEST, Columns, Factor, positions
+from mislib.core.cautions import Caution, suspect
+from mislib.core.columns.variables import positions
 from mislib.core.errors import NotIdentifiedError
-from mislib.core.kernels import add_by_code
-from mislib.core.sample import MAX_GROUPS, Sample
-from mislib.core.types import Array
+from mislib.core.sample import Sample
 
-# Weights are at fault where they leave fewer effective rows than the first number, and
-# have divided the rows by more than the second. Small samples are another matter.
-HOPELESS, DOUBTFUL = (3.5, 20), (30, 4)
 # No table of counts is looked for among more rows than this.
 _TABLE_ROWS = 20_000
 
@@ -47,62 +40,14 @@ def doubt_counts(sample: Sample, needed: list[pd.Series]) -> list[Caution]:
     )
 
 
-def _effective_rows(sample: Sample, factors: Sequence[Factor]) -> tuple[Array, Array]:
-    """Count the rows in each combination of `factors`, plainly and by Kish's formula."""
-    shape = [1, *map(len, factors)]
-    sums = np.zeros((np.prod(shape), 3))
-    for block, weight in sample.blocks():
-        cell = np.zeros(len(weight), np.intp)
-        for factor in factors:
-            cell = cell * len(factor) + factor.codes[block]
-        ones, weight = np.ones(len(weight)), weight.clip(SMALLEST)
-        add_by_code(np.array([ones, weight, weight**2]), ones, cell, sums)
-    rows, totals, squares = sums.T.reshape(3, *shape)
-    return rows, totals**2 / np.where(rows, squares, 1)
-
-
-def check_weights(sample: Sample, roles: Collection[str]) -> list[Caution]:
-    """Refuse or doubt weights that leave few effective rows.
-
-    The sample and each `by` group can be refused. The arms of an instrument or a
-    treatment among `roles` are only doubted, since not every method leans on each of them.
-    """
+def require_spread(sample: Sample) -> None:
+    """Refuse weights that leave about three rows, by Kish's formula, of many more."""
     if sample.weights is None or sample.is_population:
-        return []
-    groups = [sample.factor("by")] if sample.by else []
-    if groups and len(groups[0]) > MAX_GROUPS:
-        return []  # `Sample.groups` refuses these.
-    compared = [role for role in ("z", "v", "t", "ta", "tb") if role in roles]
-    columns = [column for role in compared for column in sample.columns(role).series]
-    arms = [discrete(sample, Columns([column])) for column in columns]
-    splits = [[], groups] if groups else [[]]
-    cautions = []
-    for factors in [*splits, *([*groups, arm] for arm in arms if arm)]:
-        rows, effective = _effective_rows(sample, factors)
-        # Among many cells, ordinary weights leave one or two uneven by chance.
-        chance = max(1, np.log(np.count_nonzero(rows)))
-        hopeless, doubtful = (
-            (rows > 1)
-            & (effective < few)
-            & ((effective - 1) * loss * chance < rows - 1)
-            for few, loss in (HOPELESS, DOUBTFUL)
+        return
+    effective = 1 / sum(weight @ weight for _, weight in sample.blocks())
+    if effective < 3.5 and 20 * (effective - 1) < sample.nobs - 1:
+        raise NotIdentifiedError(
+            f"The weights in {sample.weights.name!r} leave {effective:.1f} effective rows "
+            f"of the {sample.nobs:,}: a few have most or nearly all the weight. Check the "
+            "largest weights, or trim them."
         )
-        if not (hopeless | doubtful).any():
-            continue
-        faulty = np.where(hopeless if hopeless.any() else doubtful, effective, np.inf)
-        worst = np.unravel_index(faulty.argmin(), rows.shape)
-        where = " and ".join(
-            f"{factor.name} is {factor.label(int(code))}"
-            for factor, code in zip(factors, worst[1:], strict=True)
-        )
-        finding = (
-            f"The weights in {sample.weights.name!r} leave {effective[worst]:.1f} "
-            f"effective rows of the {rows[worst]:,.0f}{where and ' where '}{where}"
-        )
-        cure = "Check the largest weights, or trim them."
-        if hopeless.any() and factors in splits:
-            raise NotIdentifiedError(
-                f"{finding}: a few have most or nearly all the weight. {cure}"
-            )
-        cautions.append(f"{finding}, too few for reliable standard errors. {cure}")
-    return few_units(*cautions[:1])

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mislib import core, plots
-from mislib.core import Array, Block, Caution, Data, Fit, Piece, Sample
+from mislib.core import Array, Block, Data, Fit, Piece, Sample
 from mislib.methods.differential import cap_search
 from mislib.registry import method
 
@@ -87,10 +87,10 @@ class ErrorCapBounds(core.Bounds):
         return [("Sign", self.sign), *super()._lines()]
 
 
-def _check_room(
+def _require_room(
     sample: Sample, mass: Array, share: float, doubted: cap_search.Doubted
-) -> list[Caution]:
-    """Refuse a cap that could empty one report, and doubt one that leaves it few rows."""
+) -> None:
+    """Refuse a cap that could empty one report."""
     said = min(doubted, key=lambda answer: mass[answer].sum())
     rate, answer = mass[said].sum(), f"{['no', 'yes'][said]} in {sample.t.name!r}"
     if share >= rate - core.ROUNDING:
@@ -99,25 +99,19 @@ def _check_room(
             "be wrong, leaving nobody to compare. Use a smaller share"
             f"{', or false_positives=False' if said else ''}."
         )
-    if (left := (rate - share) * sample.nobs) >= core.SMALL_CELL:
-        return []
-    return core.few_units(
-        f"The cap may leave only about {left:.0f} rows that rightly say {answer}. An end "
-        "can rest on them, so the interval may be too narrow."
-    )
 
 
 def _fit_cap(share: float, doubted: cap_search.Doubted, sample: Sample) -> Fit:
     """Estimate one group's ends. Each is followed by its rivals: see `_confidence`."""
     outcome, report = sample.y, sample.t
-    cautions = core.check_cell_sizes(sample, sample.reports)
+    core.require_cells(sample, sample.reports)
     values, codes = np.unique(sample.values(outcome), return_inverse=True)
     codes += len(values) * sample.values(report).astype(np.intp)
     mass = np.bincount(codes, sample.shares(), 2 * len(values)).reshape(2, -1)
     origin = float(values[len(values) // 2])
     mean = mass.sum(axis=0) @ (values := values.astype(float) - origin)
     group = cap_search.Outcomes(values - mean, mass)
-    cautions += _check_room(sample, mass, share, doubted)
+    _require_room(sample, mass, share, doubted)
 
     # Two standard errors of the share of rows in a tail.
     noise = 2 * np.sqrt(share / sample.nobs)
@@ -144,7 +138,7 @@ def _fit_cap(share: float, doubted: cap_search.Doubted, sample: Sample) -> Fit:
     row = {"gap": means[1] - means[0], "lower": lower, "upper": upper}
     row["breakdown"] = group.breakdown(doubted)
     ends = core.of_means(sample, np.array(gaps), influence)
-    return Fit(names, ends, remarks=cautions, details=(group, row))
+    return Fit(names, ends, details=(group, row))
 
 
 def _confidence(ends: core.Numbers, level: float) -> list[Piece]:

@@ -47,8 +47,11 @@ def _fit_corrected(rates: Array, errors: Array, sample: Sample) -> Fit:
     model, t = naive.model, report.name
     rest = model.residual(model.form(report))
 
+    # Fitting the controls takes up a part of the errors' variance too.
+    kept = 1 if is_iv else 1 - model.used_up()
+
     def features(block: Block) -> Array:
-        return np.array([report.at(block), model.at(rest, block) ** 2])
+        return np.array([report.at(block), model.at(rest, block) ** 2 / kept])
 
     means = core.cell_means(sample, sample.everyone, features)
     moments = core.stack(model.linearise([naive.slope]), means)
@@ -68,6 +71,7 @@ def _fit_corrected(rates: Array, errors: Array, sample: Sample) -> Fit:
         naive.stages,
         remarks=cautions,
         rates=[("alpha0", "alpha1")],
+        is_ratio=True,
         outside=np.vstack([slopes, np.eye(2)]) * errors,
     )
 

@@ -10,9 +10,6 @@ from mislib import core
 from mislib.core import Array, Block, Caution, Linearised, Sample
 from mislib.methods.differential.tails import alarm, tails
 
-# With fewer validated rows, or fewer errors among them, intervals cover too seldom.
-FEW_ROWS, FEW_ERRORS = 50, 10
-
 
 def _known_chances(sample: Sample, probability: float | str) -> Array:
     if isinstance(probability, Real):
@@ -105,12 +102,16 @@ class Subsample:
         terms[:, self.seen] = usual + (values - usual) / self.chance[self.seen]
         return terms
 
-    def linearised(self, value: Array, terms: Array) -> Linearised:
-        """Hand each row's influence to the variance mechanism."""
+    def linearised(
+        self, value: Array, terms: Array, is_grown: bool = False
+    ) -> Linearised:
+        """Hand each row's influence to the variance mechanism.
+
+        Terms that are `is_grown` already allow for the jackknife.
+        """
         at = self.sample.spread(terms)
-        return core.of_means(
-            self.sample, value, lambda block, slopes: slopes @ at(block)
-        )
+        found = Linearised(value, lambda block, slopes: slopes @ at(block))
+        return found if is_grown else core.of_means(self.sample, value, found.influence)
 
     def part(self, kept: Array, controls: list[core.Variable]) -> Sample:
         """Return some of the validated rows, weighted to stand for all like them."""
@@ -122,31 +123,6 @@ class Subsample:
             weights=core.Variable("weight", weights.__getitem__),
             controls=controls,
         )
-
-    def doubt_size(self, wrong: Array) -> list[Caution]:
-        """Return a caution if the correction rests on few rows, errors or clusters."""
-        sample, chance = self.sample, self.chance[self.seen]
-        if sample.is_population or self.known.all():
-            return []
-        # A row that was sure to be validated adds no noise, and shows none.
-        noise = self.mass * np.sqrt((1 - chance).clip(0))
-        counts = [("validated rows", core.kish(noise), FEW_ROWS)]
-        errors = core.kish(noise[wrong])
-        counts.append(("wrong reports among the validated rows", errors, FEW_ERRORS))
-        if self.strata is not None:
-            # A stratum's own mean takes one row's worth of its variance.
-            own, parts = self.strata[self.seen], (noise / noise.max()) ** 2
-            count = float(parts.sum() / (parts / np.bincount(own)[own]).sum())
-            counts.append(("validated rows in each stratum", count, core.FEW_IN_CELL))
-        for name, count in core.clusters_holding(sample, self.rows, noise).items():
-            counts.append((f"validated values of {name!r}", count, core.FEW_CLUSTERS))
-        texts = [
-            f"The correction rests on about {count:.0f} {what}. With fewer than {enough}, "
-            "the standard errors may be too small. Validate more."
-            for what, count, enough in counts
-            if round(count) < enough
-        ]
-        return core.few_units(*texts[:1])
 
     def doubt_whole_strata(self) -> list[Caution]:
         """Return a caution if the design's strata were validated whole, or not at all."""

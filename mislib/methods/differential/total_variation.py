@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import log_ndtr
 
 from mislib import core, theory
-from mislib.core import Array, Block, Caution, Data, Fit, Names, Piece, Sample
+from mislib.core import Array, Block, Data, Fit, Names, Piece, Sample
 from mislib.registry import method
 
 MAX_BINS = 50
@@ -73,16 +73,9 @@ def _cuts(sample: Sample, values: Array, bins: int) -> Array:
 def _fit_contrasts(bins: int, sample: Sample) -> Fit:
     """Estimate one group's contrasts, and say how far noise may have set its signs."""
     outcome, report, arms = sample.y, sample.t, sample.cells
-    cautions = core.check_cell_sizes(sample, arms)
+    core.require_cells(sample, arms)
     cuts = _cuts(sample, sample.values(outcome), bins)
     size, centre = len(cuts) + 1, outcome.typical(sample.rows)
-    if (
-        rows := sample.people(np.bincount(sample.codes(arms))).min()
-    ) < core.FEW_IN_CELL * size:
-        cautions += core.few_units(
-            f"One arm has only {rows:,} rows for {size} bins of {outcome.name!r}, so the "
-            "bounds and their interval may be too narrow. Use fewer bins."
-        )
 
     def features(block: Block) -> Array:
         values = outcome.at(block).astype(float)
@@ -107,7 +100,7 @@ def _fit_contrasts(bins: int, sample: Sample) -> Fit:
     found = means.mapped(contrasts, np.hstack([-slopes, slopes]))
     chance = np.abs(change.value[unclear & (signs != usual)]).sum()
     counts = {"cells": used.sum(), "unclear": unclear.sum()}
-    return Fit(_NAMES, found, remarks=cautions, details=(counts, chance))
+    return Fit(_NAMES, found, details=(counts, chance))
 
 
 def _largest_ratio(value: Array, cov: Array, k: int, critical: float) -> float:
@@ -152,8 +145,8 @@ def _confidence(
 
 def _doubts(
     found: core.Finished, stage: core.FirstStage, far_df: float
-) -> list[Caution]:
-    """Caution where the sign or the far end rests on little."""
+) -> list[core.Remark]:
+    """Caution where the sign rests on little, and note a far end that does."""
     cautions = core.doubt_strength(
         [stage],
         "It says which arm has more treatment, so the bounds may have the wrong sign. "
@@ -175,7 +168,7 @@ def _doubts(
         )
     chance = found.shares @ [chance for _, chance in found.details]
     if (share := chance / found.numbers.values["total_variation"]) > NOISY_SHARE:
-        cautions += core.weakly_identified(
+        cautions.append(
             f"Of the total variation, {share:.0%} comes from cells whose change may be "
             "noise, so the end further from zero is probably too tight. The interval "
             "allows for that. Fewer bins would lessen it."
@@ -207,7 +200,7 @@ def _pooled(found: core.Finished) -> DifferentialBounds:
 
 
 @method(
-    "Valid instrument; no defiers; any errors",
+    "Valid instrument; any errors; no defiers",
     row=19,
     target="pooled compliers",
     z_values=(2, 2),

@@ -1,6 +1,7 @@
 """Least squares and IV when the true treatment is known for a subsample."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Unpack
@@ -23,11 +24,13 @@ def best_trust(cov: Array) -> Array:
 class _Solution(NamedTuple):
     """The slope and any first stage, from the regressions `model` with this first `stage`.
 
-    `terms` are each row's influence through the two parts of a corrected mean.
+    `terms` are each row's influence through the two parts of a corrected mean. Each
+    influence is the product of a pair of `forms`.
     """
 
     values: Array
     terms: Array
+    forms: Array
     model: core.Regressions
     stage: core.Index
 
@@ -41,8 +44,8 @@ class TwoPhase:
         variables = [t, sample.y, *sample.instruments]
         self.reported = model = core.Regressions(sample, variables)
         self._true = model.columns(sub.rows, t, sub.truth)
-        self._seen = model.columns(sub.rows, t, t.at(sub.rows))
-        true, seen = ((v * sub.mass) @ v.T for v in (self._true, self._seen))
+        said = model.columns(sub.rows, t, t.at(sub.rows))
+        true, seen = ((v * sub.mass) @ v.T for v in (self._true, said))
         self._moments = true, seen, model.products
 
     def solve(self, trust: float) -> _Solution:
@@ -53,16 +56,24 @@ class TwoPhase:
         found = model.two_stage(sample.y, index)[:1]
         if sample.instruments:
             found.append(model.take_up(index))
-        left, right = np.array([one.products[0] for one in found]).swapaxes(0, 1)
-
-        def scores(values: Array) -> Array:
-            return (left @ values) * (right @ values)
-
-        blocks = core.blocks(sample.rows)
-        everyone = np.hstack([model.at(left, b) * model.at(right, b) for b in blocks])
-        true, seen = (self.sub.expand(scores(v)) for v in (self._true, self._seen))
-        terms = np.array([true, everyone - seen]) / products[0, 0]
-        return _Solution(np.array([one.value for one in found]), terms, model, index)
+        forms = np.array([one.products[0] for one in found]).swapaxes(0, 1)
+        sub, left = self.sub, forms[0]
+        said = np.concatenate(
+            [model.at(forms, b) for b in core.blocks(sample.rows)], -1
+        )
+        true = forms @ self._true
+        if sample.variance.leaves_out:
+            best = said[1].copy()
+            best[:, sub.seen] = true[1]
+            said[1], best = (
+                self.reported.left_out(left, one) for one in (said[1], best)
+            )
+            true[1] = best[:, sub.seen]
+        everyone = said.prod(axis=0)
+        extra = everyone - sub.expand(everyone[:, sub.seen])
+        terms = np.array([sub.expand(true.prod(axis=0)), extra]) / products[0, 0]
+        values = np.array([one.value for one in found])
+        return _Solution(values, terms, forms, model, index)
 
     def choose(self, first: _Solution) -> tuple[float, Array | float]:
         """Return the best trust, and for each row the best without its own cluster.
@@ -71,7 +82,9 @@ class TwoPhase:
         A cluster's influence would look too small at a trust that was fitted to it.
         """
         terms = first.terms[:, 0]
-        cov = core.covariance(self.sample, self.sub.linearised(np.zeros(2), terms))
+        cov = core.covariance(
+            self.sample, self.sub.linearised(np.zeros(2), terms, True)
+        )
         trust = float(best_trust(cov))
         if self.sample.is_population:
             return trust, trust
@@ -82,7 +95,46 @@ class TwoPhase:
     def linearised(self, solution: _Solution, trust: Array | float) -> Linearised:
         """Return a solution with its error, given the `trust` that each row's term has."""
         true, extra = solution.terms
-        return self.sub.linearised(solution.values, true + trust * extra)
+        return self.sub.linearised(solution.values, true + trust * extra, True)
+
+    def unseen(self, solution: _Solution, trust: float) -> Array:
+        """Return the variance of the errors that matter, but were not met by chance.
+
+        What a wrong report would add is known in every row. So the second phase's variance
+        can also be had from the error rate of each report, smoothed by half an error.
+        Any excess of that over the usual estimate is added, up to what one telling error
+        of each report would bring. That limit makes it vanish in large samples.
+        """
+        sub, t, rows = self.sub, self.sample.t, core.positions(self.sample.rows)
+        said = t.at(rows)
+        right, wrong = (
+            np.hstack(
+                [
+                    (
+                        solution.forms
+                        @ self.reported.columns(b, t, abs(flip - t.at(b)))
+                    ).prod(0)
+                    for b in core.blocks(rows)
+                ]
+            )
+            for flip in (0, 1)
+        )
+        # Each row's part in the variance, if it is validated and found right, or wrong.
+        factor = sub.weight**2 * (1 - sub.chance).clip(0) / sub.chance**2
+        right, wrong = (
+            factor * np.array([right - trust * right, wrong - trust * right]) ** 2
+        )
+        errors, excess, limit = said[sub.seen] != sub.truth, 0, 0
+        for report in (0, 1):
+            seen, chance = said[sub.seen] == report, sub.chance * (said == report)
+            count = (
+                seen.sum() * np.sum(sub.mass * seen * errors) / (sub.mass @ seen or 1)
+            )
+            rate = (count + 0.5) / (seen.sum() + 1)
+            excess += (rate * wrong + (1 - rate) * right) @ chance
+            limit += wrong**2 @ chance / (wrong @ chance).clip(1e-300)
+        excess -= np.where(errors, wrong[:, sub.seen], right[:, sub.seen]).sum(axis=1)
+        return np.clip(excess, 0, limit) * (not self.sample.is_population)
 
 
 def _rates(sub: Subsample, wrong: Array) -> Linearised:
@@ -96,7 +148,8 @@ def _rates(sub: Subsample, wrong: Array) -> Linearised:
 def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
     """Test that, at each truth, the report and the outcome have no partial covariance.
 
-    The variance is taken under the null, since a Wald test over-rejects with few errors.
+    The variance is taken under the null, and is at least that of independence, since a
+    Wald test over-rejects with few errors.
     """
     sub, pair, scores = model.sub, [model.sample.y, model.sample.t], []
     for status in (0, 1):
@@ -113,6 +166,11 @@ def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
     if scores:
         terms = np.array(scores)
         found = sub.linearised(terms @ sub.mass, sub.expand(terms))
+        cov = core.covariance(sub.sample, found)
+        least = (
+            (terms != 0) @ sub.sample.squares(sub.mass) * (not sub.sample.is_population)
+        )
+        found = replace(found, cov=cov + np.diag((least - cov.diagonal()).clip(0)))
         with suppress(core.NotIdentifiedError):
             null = "non-differential errors"
             return {"non-differential_errors": core.wald_test(sub.sample, found, null)}
@@ -151,12 +209,15 @@ def _fit_two_phase(probability: float | str | None, sample: Sample) -> Fit:
         )
     # The first stage is that of the truth, which the report stood for.
     stages = first.model.stages(first.stage)
+    unseen = model.unseen(best, trust)
     return Fit(
         [*effects, "alpha0", "alpha1"],
         core.stack(*effects.values(), _rates(sub, wrong), main.take(slice(1, None))),
         stages._replace(names=[sub.name for _ in stages.names]),
         tests=_differential(model),
-        remarks=[*remarks, *sub.doubt_size(wrong), *sub.doubt_whole_strata()],
+        remarks=[*remarks, *sub.doubt_whole_strata()],
+        is_ratio=True,
+        unseen=np.insert(unseen, 1, np.zeros(len(effects) + 1)),
         details=sub,
     )
 

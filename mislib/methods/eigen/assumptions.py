@@ -39,8 +39,8 @@ class Evidence:
 
     @property
     def is_weak(self) -> bool:
-        """Apply the rule of thumb for a first-stage F."""
-        return self.weakest.statistic < core.WEAK_F * self.weakest.df
+        """Whether the data cannot reject that the condition fails."""
+        return self.weakest.pvalue > DOUBT
 
     def __str__(self) -> str:
         test = self.weakest

@@ -153,7 +153,11 @@ def _read_types(found: core.Finished, points: Array, values: Array) -> _Types:
     return _Types(points, shares, cdfs, low, high)
 
 
-@method("Selection on type alone; rates fixed across v", row=None, z_values=(2, 2))
+@method(
+    "Selection on type alone; non-differential errors; rates fixed across v",
+    row=None,
+    z_values=(2, 2),
+)
 def outcome_distributions(
     data: Data,
     *,
@@ -249,8 +253,8 @@ def outcome_distributions(
         fit,
         f"Potential outcomes, {len(columns.u)} latent types",
         "given the true type and v, each potential outcome is independent of the true "
-        "treatment, z and the reports; v does not shift misreporting; the truth is the "
-        "likeliest report; distinct eigenvalues",
+        "treatment and z; non-differential errors, which v does not shift; the truth is "
+        "the likeliest report; distinct eigenvalues",
     )
     note = "`effect_bounds` bounds the effects' distribution, with no standard errors."
     kinds = _read_types(found, points, np.unique(outcomes))

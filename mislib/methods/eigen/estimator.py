@@ -98,7 +98,10 @@ def _named(
     names = [subscript(*one, at) for at in points for one in parameters]
     rates = list(zip(every("alpha0"), every("alpha1"), strict=True))
     effects, means = every("beta"), every("intercept")
-    return Fit(names, estimate, effects=effects, means=means, rates=rates)
+    chances = [*every("alpha0"), *every("alpha1"), *every("p_star")]
+    return Fit(
+        names, estimate, effects=effects, means=means, chances=chances, rates=rates
+    )
 
 
 def _fit_eigen(
@@ -132,14 +135,14 @@ def _fit_eigen(
         try:
             _require_people(totals.value, labels)
             near = sample if kernel is None else kernel.window(sample, k)
-            core.check_cell_sizes(near, cells, weighting=True)
+            core.require_cells(near, cells, weighting=True)
             white = core.whitener(near, totals.through(_means))
             Q = totals.value / totals.value[..., :1, :1]
             solution = solve(Q, white, model, constrain, labels)
         except core.NotIdentifiedError as error:
             cure = " A larger bandwidth uses more rows." if point else ""
             raise core.NotIdentifiedError(f"{where}{error}{cure}") from None
-        remarks += core.prefixed(where, solution.cautions)
+        remarks += core.prefixed(where, solution.remarks)
         for name, test in solution.tests.items():
             null = f"{test.null} at {point}" if point else test.null
             tests[subscript(name, point)] = replace(test, null=null)
@@ -166,7 +169,11 @@ def _describe(model: Model, z: str, v: str) -> str:
     return "; ".join(parts)
 
 
-@method("Exogenous treatment; rates fixed across v", row=14, z_values=(2, 2))
+@method(
+    "Exogenous treatment; non-differential errors; rates fixed across v",
+    row=14,
+    z_values=(2, 2),
+)
 def eigen_decomposition(
     data: Data,
     *,
@@ -221,9 +228,10 @@ def eigen_decomposition(
         Assumption 2 is then not needed.
     constrain : bool
         If the eigenvalues are complex or a probability leaves [0, 1], fit the nearest
-        possible model, with a warning. Its standard errors ignore the limits. With
-        False, complex eigenvalues are an error and impossible probabilities are kept,
-        with a warning: the estimates are then normal even if a true rate is zero.
+        possible model. Its standard errors ignore the limits. With False, complex
+        eigenvalues are an error and impossible probabilities are kept: the estimates are
+        then normal even if a true rate is zero. Either way there is a note, or a warning
+        if sampling error cannot explain it.
     at : dict or DataFrame, optional
         Continuous covariates and the points at which to estimate, such as
         ``{"age": [30, 40, 50]}``. Rows are weighted by an Epanechnikov kernel.
@@ -273,7 +281,6 @@ def eigen_decomposition(
         partial(_fit_eigen, model, constrain, points, bandwidth),
         f"Eigen-decomposition (Proposition {proposition})",
         _describe(model, z, v),
-        degree=1,
     )
     parts = [[f"{sample.by}={label}" for label in found.groups]] if sample.by else []
     parts += [] if points is None else [points.index]

@@ -138,7 +138,7 @@ def unmix(
     remarks = checks.require_relevance(sample, columns, given)
     checks.require_rank(columns, table)
     eigenvalues, solution = eigen_solution(table)
-    remarks += checks.check_eigenvalues(eigenvalues)
+    remarks.append(checks.check_eigenvalues(eigenvalues))
 
     tops = peaks(table, solution, starts, core.generator(seed))
     remarks += checks.check_peaks(sample, tops)
@@ -176,7 +176,11 @@ def read_columns(
     return latent_table.ModelColumns(y, t, z, v, u), notes
 
 
-@method("Selection on type alone; rates fixed across v", row=15, z_values=(2, 2))
+@method(
+    "Selection on type alone; non-differential errors; rates fixed across v",
+    row=15,
+    z_values=(2, 2),
+)
 def latent_types(
     data: Data,
     *,
@@ -284,8 +288,8 @@ def latent_types(
         sample,
         partial(unmix, columns, bins, starts, seed),
         f"Kasahara-Shimotsu, {len(columns.u)} latent types",
-        "given the true type, the true treatment and v, the outcome is independent of z "
-        "and the reports, so there is no selection on the error; v does not shift "
-        "misreporting; the truth is the likeliest report; distinct eigenvalues",
+        "given the true type, the true treatment and v, the outcome is independent of z, "
+        "so there is no selection on the error; non-differential errors, which v does "
+        "not shift; the truth is the likeliest report; distinct eigenvalues",
     )
     return found.adding(*notes).estimate()

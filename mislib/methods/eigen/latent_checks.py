@@ -70,8 +70,8 @@ def require_rank(columns: ModelColumns, table: Array) -> None:
         )
 
 
-def check_eigenvalues(values: Array) -> list[core.Remark]:
-    """Refuse equal eigenvalues, and say so if they are complex."""
+def check_eigenvalues(values: Array) -> str:
+    """Refuse equal eigenvalues, and list them. `check_gap` judges how near they are."""
     first, second = values[np.array(np.triu_indices(len(values), 1))]
     shown = ", ".join(f"{x if x.imag else x.real:.3g}" for x in values)
     if (np.abs(first - second) <= 1e-6 * np.abs(first)).any():
@@ -79,15 +79,7 @@ def check_eigenvalues(values: Array) -> list[core.Remark]:
             f"Assumption 5 needs distinct eigenvalues, but they are {shown}. The "
             "instrument and the covariate must move each state's share differently."
         )
-    note = f"The eigenvalues, before any constraint, are {shown}."
-    if not np.iscomplex(values).any():
-        return [note]
-    text = (
-        "The eigenvalues are complex, so the eigen solution does not exist in this "
-        "sample and the constrained fit began elsewhere. Sampling error does this "
-        "when Assumption 5 nearly fails; so does a wrong model."
-    )
-    return [note, Caution("weak identification", text)]
+    return f"The eigenvalues, before any constraint, are {shown}."
 
 
 def check_peaks(sample: Sample, found: list[Peak]) -> list[Caution]:
@@ -107,10 +99,10 @@ def check_peaks(sample: Sample, found: list[Peak]) -> list[Caution]:
 
 def check_solution(
     sample: Sample, columns: ModelColumns, mixture: Mixture
-) -> list[Caution]:
-    """Caution about doubtful names for the states, and probabilities on a bound."""
+) -> list[core.Remark]:
+    """Caution about doubtful names for the states, and note probabilities on a bound."""
     shares, report, outcome = mixture
-    right, cautions = np.eye(columns.states, dtype=bool), []
+    right, cautions = np.eye(columns.states, dtype=bool), list[core.Remark]()
     likeliest_error = np.where(right, 0, report).max(axis=-1)
     outvoted = likeliest_error >= report[:, right] - core.ROUNDING
     for z, k in np.argwhere(outvoted)[:1]:
@@ -125,7 +117,7 @@ def check_solution(
     bins = outcome.swapaxes(1, 2)[outcome.sum(axis=1) > core.ROUNDING]
     zeros = sum(int((part < core.ROUNDING).sum()) for part in (shares, report, bins))
     if zeros:
-        cautions += core.numerical(
+        cautions.append(
             f"The fit puts {zeros} of its probabilities at zero. Such bounds steady the "
             "estimates, but bias them and make them non-normal. The standard errors "
             "ignore the bounds, so they usually exceed the estimates' spread."

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from mislib import core, theory
-from mislib.core import Array, Caution
+from mislib.core import Array
 from mislib.methods.eigen import assumptions
 from mislib.methods.eigen.assumptions import Labels, twelve_means
 from mislib.methods.eigen.kernels import ALPHA0, ALPHA1, BETA, P_STAR, descend, mixture
@@ -67,7 +67,7 @@ class Solution:
     derivative: Array
     constrained: bool
     tests: dict[str, core.ChiSquared]
-    cautions: list[Caution]
+    remarks: list[core.Remark]
 
 
 def subscript(name: str, *cells: str) -> str:
@@ -143,7 +143,7 @@ def solve(
     assumptions.require_invertible(Q, labels)
     white = np.ascontiguousarray(white)
     evidence = assumptions.examine(Q, white, model.same_rates, labels)
-    tests, cautions = dict(evidence.tests), []
+    tests, remarks = dict(evidence.tests), list[core.Remark]()
     names = [subscript(*pair) for pair in model.names(labels)]
     hint = f" Identification is weak: {evidence}" if evidence.is_weak else ""
 
@@ -156,7 +156,7 @@ def solve(
 
     flaw = _flaw(params, names)
     if flaw and constrain:
-        if evidence.weakest.pvalue > assumptions.DOUBT:
+        if evidence.is_weak:
             # The limits alone would choose among points that fit almost equally well.
             raise core.NotIdentifiedError(
                 f"Not identified in this sample: {flaw}, and {evidence}"
@@ -168,11 +168,18 @@ def solve(
                 f"kept in [0, 1], {remaining}.{hint}"
             )
         held = [names[k] for k in range(ALPHA0, 12) if params[k] in (0, 1)]
-        cautions += core.contradicted(
+        text = (
             f"Constrained minimum distance was used, because {flaw}. It leaves a "
             f"distance of {distance:.3g}, and on the boundary are: "
             f"{'; '.join(dict.fromkeys(held)) or 'none'}. Standard errors ignore the "
-            "limits. An estimate on a boundary is not normal, so intervals are rough."
+            "limits, so the intervals tend to be too wide."
+        )
+        # Chance alone puts a true rate of zero beyond its limit half of the time.
+        is_far = core.ChiSquared("", distance, spare + 4).pvalue < 0.005
+        remarks += (
+            core.contradicted(f"{text} So far a fit is evidence against the model.")
+            if is_far
+            else [text]
         )
     elif flaw:
         if params is None or (spare and np.isin(params, _WIDE).any()):
@@ -180,13 +187,10 @@ def solve(
             raise core.NotIdentifiedError(
                 f"No real solution fits, since {reason}.{hint}"
             )
-        cautions += core.contradicted(
-            f"In the unconstrained solution, {flaw}. Sampling error does this when the "
-            "truth is near a limit; so does a wrong model."
-        )
+        remarks.append(f"In the unconstrained solution, {flaw}.")
     assert params is not None
     if evidence.is_weak:
-        cautions += core.weakly_identified(
+        remarks += core.weakly_identified(
             f"Weakly identified, so intervals may mislead: {evidence}"
         )
 
@@ -199,4 +203,4 @@ def solve(
             f"The condition most in doubt: {evidence}"
         )
     derivative = model.spread @ (right.T / sizes) @ left.T @ white
-    return Solution(params, derivative, bool(flaw and constrain), tests, cautions)
+    return Solution(params, derivative, bool(flaw and constrain), tests, remarks)

@@ -5,6 +5,7 @@ Given the report, the outcome is a mixture of two distributions. Each estimator 
 the two means from the first three moments of those two mixtures.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Literal, Unpack
 
@@ -34,18 +35,30 @@ def identify(assume: str, pooled: Array) -> Array:
     return np.stack([beta, *theory.rates_from_means(E, c, beta)], axis=-1)
 
 
-def _doubt_piles(sample: Sample) -> list[Caution]:
-    if not (piles := core.Range(sample).piles).all() or piles.sum() <= 1 / 3:
+def _doubt_gap(sample: Sample, moments: core.Linearised) -> list[Caution]:
+    """Caution where noise in the third moments, over the gap in means, swamps the effect.
+
+    The estimate's own standard error is no guide: noise makes it large and seem precise.
+    """
+
+    def gaps(pooled: Array) -> Array:
+        E = _by_report(pooled)
+        skew = E["Y3"] - 3 * E["Y"] * E["Y2"] + 2 * E["Y"] ** 3
+        return np.stack([E["Y"][1] - E["Y"][0], skew[1] - skew[0]], axis=-1)
+
+    found = moments.through(gaps)
+    if found.value[0] ** 6 > core.covariance(sample, found, False)[1, 1] / 4:
         return []
-    return core.contradicted(
-        f"{piles.sum():.0%} of {sample.y.name!r} lies at its two limits. This method is "
-        "apt to mistake those piles for the treated and the untreated."
+    return core.weakly_identified(
+        f"The gap in {sample.y.name!r} between the two reports is too small for its third "
+        f"moments to show the error rates. {fixed_rates.ALTERNATIVES}"
     )
 
 
 def _fit_mixtures(assume: str, sample: Sample) -> Fit:
     fixed_rates.require_higher_moments(sample)
-    cautions = _doubt_piles(sample) + core.check_cell_sizes(sample, sample.reports)
+    core.require_cells(sample, sample.reports)
+    cautions = fixed_rates.doubt_piles(sample)
     if sample.controls:  # Refuse a report that they determine.
         core.Regressions(sample, [sample.t]).basis([sample.t])
 
@@ -69,10 +82,11 @@ def _fit_mixtures(assume: str, sample: Sample) -> Fit:
             "pair of its roots fits as well. The outer pair is reported."
         )
     rates = found.moments.through(partial(identify, assume))
-    return fixed_rates.rate_fit(rates, found, {}, cautions)
+    cautions += _doubt_gap(sample, found.moments)
+    return replace(fixed_rates.rate_fit(rates, found, {}, cautions), doubts=None)
 
 
-@method("Exogenous treatment; equal error moments in both arms", row=6)
+@method("Exogenous treatment; non-differential errors; equal error moments", row=6)
 def chen_hu_lewbel(
     data: Data,
     *,
@@ -85,8 +99,8 @@ def chen_hu_lewbel(
 
     The shape of the outcome's distribution does all the work, so the answer is only as
     good as the assumption about it. An outcome piled at its limits, such as weeks worked,
-    breaks it. That draws a warning, as do gross outliers and rates that would make the
-    report almost noise. With :math:`b, G_2, G_3` the gaps between the two reports in the
+    breaks it. That draws a warning, as does a gap in means that is too small for the third
+    moments. With :math:`b, G_2, G_3` the gaps between the two reports in the
     outcome's mean, variance and third central moment, the default is
 
     .. math::
@@ -121,8 +135,8 @@ def chen_hu_lewbel(
     title = f"Chen, Hu and Lewbel ({assume.replace('_', ' ')})"
     shape = "no skew" if assume == "no_skew" else "the same variance and third moment"
     assumptions = (
-        "the true treatment is exogenous; given it, the report says nothing about "
-        f"the outcome; the error has {shape} at both true treatments"
+        "the true treatment is exogenous; non-differential errors; the outcome's error "
+        f"has {shape} at both true treatments"
     )
     fit = partial(_fit_mixtures, assume)
-    return core.finish(sample, fit, title, assumptions, degree=3).estimate()
+    return core.finish(sample, fit, title, assumptions).estimate()

@@ -10,6 +10,8 @@ from mislib import core, theory
 from mislib.core import Array, Caution, Fit, Linearised, Sample
 
 NAMES = ("beta", "alpha0", "alpha1")
+# Beyond this standard error, the data say nothing at all about a rate.
+_VAGUE = 0.5
 ALTERNATIVES = (
     "For an exogenous treatment, mislib.exogenous_bounds gives bounds. "
     "With an instrument, mislib.iv_bounds and mislib.sharp_set give bounds, and "
@@ -54,25 +56,33 @@ def rates_from(found: Linearised, solve: Callable[..., tuple]) -> Linearised:
     return found.through(core.on_entries(solve))
 
 
+def doubt_piles(sample: Sample) -> list[Caution]:
+    """Caution against an outcome that no constant effect could shift."""
+    if (piled := core.Range(sample).piles.sum()) < 0.2:
+        return []
+    return core.contradicted(
+        f"{piled:.0%} of {sample.y.name!r} lies at a limit. Such an outcome's spread "
+        f"changes with its mean, which this method takes for misreporting. {ALTERNATIVES}"
+    )
+
+
 def _doubt_rates(
     names: Sequence[str], values: core.Values, errors: core.Values
 ) -> list[Caution]:
-    """Caution against impossible rates, and rates that the data barely determine."""
-    found = core.not_probabilities(values, names)
-    # Beyond this, a 95% interval spans all the rates that are plausible at all.
-    if vague := [name for name in names if errors[name] > 0.125]:
-        found += core.weakly_identified(
-            f"The error rates are weakly identified ({vague[0]} has a standard error of "
-            f"{errors[vague[0]]:.2g}), so normal intervals may mislead. {ALTERNATIVES}"
-        )
-    return found
+    """Caution against rates that the data do not determine."""
+    if not (vague := [name for name in names if errors[name] > _VAGUE]):
+        return []
+    return core.weakly_identified(
+        f"The error rates are weakly identified ({vague[0]} has a standard error of "
+        f"{errors[vague[0]]:.2g}), so normal intervals may mislead. {ALTERNATIVES}"
+    )
 
 
 def rate_fit(
     params: Linearised,
     moments: core.OutcomeMoments,
     tests: Mapping[str, core.ChiSquared],
-    remarks: Sequence[core.Remark],
+    remarks: Sequence[core.Remark] = (),
     names: Sequence[str] = NAMES,
 ) -> Fit:
     """Return the fit of an effect and then error rates, in the outcome's own units."""
@@ -84,6 +94,7 @@ def rate_fit(
         tests=tests,
         remarks=[*remarks, *moments.remarks],
         effects=[effect],
+        chances=rates,
         rates=[rates],
         doubts=partial(_doubt_rates, rates),
     )

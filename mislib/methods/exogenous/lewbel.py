@@ -1,5 +1,6 @@
 """An exogenous treatment, with a variable that may also shift the outcome (Lewbel)."""
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -34,7 +35,7 @@ def _require_three_first_stages(sample: Sample) -> None:
 def _fit_lewbel(sample: Sample) -> Fit:
     _require_three_first_stages(sample)
     cells = sample.cells
-    small = core.check_cell_sizes(sample, cells, weighting=len(cells) > 3)
+    core.require_cells(sample, cells, weighting=len(cells) > 3)
     stage = core.first_stage(sample)
     start = core.on_moments(theory.lewbel_parabola, core.cell_shares(sample, cells))
     net = core.NetOutcome(sample, cells, 1, within_cells=True)
@@ -43,11 +44,15 @@ def _fit_lewbel(sample: Sample) -> Fit:
     params, tests = core.efficient_gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(params.value[0])
     rates = fixed_rates.rates_from(params, theory.effect_and_rates)
-    return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
+    # In the audit, its intervals cover however vague the rates are.
+    fit = replace(fixed_rates.rate_fit(rates, found, tests), doubts=None)
+    return fit.with_stage(stage)
 
 
 @method(
-    "Exogenous treatment; rates and effect fixed across z", row=5, z_values=(3, np.inf)
+    "Exogenous treatment; non-differential errors; z may shift y",
+    row=5,
+    z_values=(3, np.inf),
 )
 def lewbel(
     data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
@@ -87,4 +92,4 @@ def lewbel(
         "the true treatment is exogenous given z; its effect is the same at every z; "
         "fixed, non-differential error rates"
     )
-    return core.finish(sample, _fit_lewbel, "Lewbel", assumptions, degree=1).estimate()
+    return core.finish(sample, _fit_lewbel, "Lewbel", assumptions).estimate()

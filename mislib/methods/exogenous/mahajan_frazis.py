@@ -58,11 +58,11 @@ def _multipliers(sample: Sample) -> tuple[core.Features, Array]:
 def fit_lines(sample: Sample) -> Fit:
     """Estimate the effect and both rates, from the two lines (Theorem B.1)."""
     if sample.linear_z:
-        cells, small = sample.everyone, []
+        cells = sample.everyone
         multipliers, shares = _multipliers(sample)
     else:
         cells = sample.cells
-        small = core.check_cell_sizes(sample, cells, weighting=len(cells) > 2)
+        core.require_cells(sample, cells, weighting=len(cells) > 2)
         multipliers, shares = None, core.cell_shares(sample, cells)
 
     def first(moments: Array) -> Array:
@@ -75,10 +75,10 @@ def fit_lines(sample: Sample) -> Fit:
     params, tests = core.efficient_gmm(sample, found.moments, conditions, first)
     fixed_rates.require_effect(params.value[0])
     rates = fixed_rates.rates_from(params.take([0, 1, 2]), theory.effect_and_rates)
-    return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
+    return fixed_rates.rate_fit(rates, found, tests).with_stage(stage)
 
 
-@method("Exogenous treatment; rates fixed across z", row=3)
+@method("Exogenous treatment; non-differential errors; rates fixed across z", row=3)
 def mahajan(
     data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
 ) -> core.Estimate:
@@ -114,10 +114,10 @@ def mahajan(
     {'beta': 1.0, 'alpha0': 0.1, 'alpha1': 0.2}
     """
     sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
-    return core.finish(sample, fit_lines, "Mahajan", _ASSUMPTIONS, degree=1).estimate()
+    return core.finish(sample, fit_lines, "Mahajan", _ASSUMPTIONS).estimate()
 
 
-@method("Exogenous treatment; rates fixed across z", row=4)
+@method("Exogenous treatment; non-differential errors; rates fixed across z", row=4)
 def frazis_loewenstein(
     data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
 ) -> core.Estimate:
@@ -151,4 +151,4 @@ def frazis_loewenstein(
     """
     sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared, linear_z=True)
     title = "Frazis and Loewenstein"
-    return core.finish(sample, fit_lines, title, _ASSUMPTIONS, degree=1).estimate()
+    return core.finish(sample, fit_lines, title, _ASSUMPTIONS).estimate()

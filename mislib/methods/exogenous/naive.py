@@ -20,7 +20,8 @@ def fit_iv(
         del names[1], coefficients[1]
     if slope_only:
         names, coefficients = names[:1], coefficients[:1]
-    return Fit(names, model.linearise([*coefficients, *fit.take_up]), fit.stages)
+    estimate = model.linearise([*coefficients, *fit.take_up])
+    return Fit(names, estimate, fit.stages, is_ratio=True)
 
 
 @method("Exogenous treatment; no misreporting", row=1)

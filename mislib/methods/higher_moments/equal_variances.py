@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from mislib import core, theory
-from mislib.core import Array, Caution, Data, Fit, Names, Piece, Sample
+from mislib.core import Array, Data, Fit, Names, Piece, Sample
+from mislib.methods.exogenous.fixed_rates import doubt_piles
 from mislib.methods.higher_moments.estimator import fit_thetas
 from mislib.methods.higher_moments.iv_bounds import IVBounds
 from mislib.registry import method
@@ -31,16 +32,15 @@ class _Limits(NamedTuple):
     cov: Array
     scale: float
     arms: int
-    df: float
 
-    def reach(self, size: float) -> Array:
+    def reach(self, size: float, df: float) -> Array:
         """Return the least and the greatest effect that no limit rejects.
 
         A quarter of the error probability `size` goes to each of theta1, the near end,
         the ceilings and the floors. It is split among all the arms that could set them.
         """
         counts = np.array([2, self.arms * (self.arms - 1), 2, 2 * self.arms])
-        critical = core.tail_quantile(np.log(size / 4 / counts), self.df)
+        critical = core.tail_quantile(np.log(size / 4 / counts), df)
         sign = np.sign(self.value[0])
         signs = np.array([sign, sign, 1, 1, 1, 1])
         value, cov = signs * self.value, np.outer(signs, signs) * self.cov
@@ -55,20 +55,20 @@ class _Limits(NamedTuple):
 
 
 def _confidence(
-    groups: Sequence[_Limits], ends: list[Piece], shares: Array, level: float
+    groups: Sequence[_Limits], ends: list[Piece], shares: Array, df: float, level: float
 ) -> list[Piece]:
     """Average the groups' intervals, each widened to hold its estimated ends."""
-    reach = [group.reach((1 - level) / len(groups)) for group in groups]
+    reach = [group.reach((1 - level) / len(groups), df) for group in groups]
     return [core.average(np.sort(np.hstack([reach, ends]))[:, [0, -1]], shares)]
 
 
-def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[Caution]]:
-    """Return a row of `details` and its cautions, from (theta1, theta2, each p_k)."""
+def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[core.Remark]]:
+    """Return a row of `details` and its notes, from (theta1, theta2, each p_k)."""
     most0, most1 = theory.largest_rates(p := value[2:])
     found = theory.rate_difference(value[0], value[1])
-    gap, cautions = np.clip(found, -most0, most1), []
+    gap, notes = np.clip(found, -most0, most1), list[core.Remark]()
     if abs(gap - found) > core.ROUNDING:
-        cautions += core.contradicted(
+        notes.append(
             f"alpha1 - alpha0 is estimated at {found:.3g}, which the first stage rules "
             f"out, so the ends use {gap + 0:.3g}. Sampling error does this when the "
             "effect or a rate is small; so does a wrong model. Rely on conf_int()."
@@ -85,29 +85,32 @@ def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[Cautio
         "lower": lower,
         "upper": upper,
     }
-    return row, cautions
+    return row, notes
 
 
 def _fit_limits(sample: Sample) -> Fit:
-    theta, found, stage, _, small = fit_thetas(sample, 2)
+    theta, found, stage, _ = fit_thetas(sample, 2)
     joint = core.stack(theta, found.moments.through(lambda m: m[..., 0, 1]))
     ends, df = joint.through(core.on_entries(_limits)), core.degrees_of_freedom(sample)
     cov, notes = core.noted_covariance(sample, ends)
-    own = _Limits(ends.value, cov, found.scale, len(sample.cells), df)
+    own = _Limits(ends.value, cov, found.scale, len(sample.cells))
     row, cautions = _describe(joint.value, found.scale)
-    if np.subtract(*own.reach(1 - sample.level)) > core.ROUNDING * found.scale:
+    if np.subtract(*own.reach(1 - sample.level, df)) > core.ROUNDING * found.scale:
         cautions += core.contradicted(
             "No effect fits both the variances and the first stage. That is evidence "
             "against the model, and so against this interval. mislib.sharp_set "
             "assumes less."
         )
-    remarks = [*small, *found.remarks, *notes, *cautions]
+    remarks = [*found.remarks, *notes, *cautions, *doubt_piles(sample)]
     theta1 = theta.through(lambda v: found.scale * v[..., :1])
     fit = Fit(["theta1"], theta1, remarks=remarks, details=(own, row))
     return fit.with_stage(stage)
 
 
-@method("z moves neither the mean nor the variance of the error", row=None)
+@method(
+    "Valid instrument; non-differential errors; z does not move the error's variance",
+    row=None,
+)
 def equal_variance_bounds(
     data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
 ) -> IVBounds:
@@ -160,8 +163,8 @@ def equal_variance_bounds(
         "does not change the error's mean and variance"
     )
     title = "Bounds under equal variances"
-    found = core.finish(sample, _fit_limits, title, assumptions, degree=2)
+    found = core.finish(sample, _fit_limits, title, assumptions)
     groups, rows = zip(*found.details, strict=True)
     ends = [(row["lower"], row["upper"]) for row in rows]
-    interval = partial(_confidence, groups, ends, found.shares)
+    interval = partial(_confidence, groups, ends, found.shares, found.report.df)
     return found.bounds(IVBounds, interval, rows=rows)

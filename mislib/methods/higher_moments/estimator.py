@@ -9,12 +9,12 @@ from typing import Any, Literal, NamedTuple, Unpack
 import numpy as np
 
 from mislib import core, theory
-from mislib.core import Array, Caution, Data, Fit, Linearised, Names, Sample
+from mislib.core import Array, Data, Fit, Linearised, Names, Sample
 from mislib.methods.exogenous import fixed_rates
 from mislib.registry import method
 
 KEY_ASSUMPTION = (
-    "z moves no error moment up to the third; fixed, non-differential rates"
+    "Valid instrument; non-differential errors; z moves no error moment up to the third"
 )
 Restriction = Literal["no_false_positives", "no_false_negatives"]
 
@@ -56,46 +56,43 @@ class Thetas(NamedTuple):
     found: core.OutcomeMoments
     stage: tuple[Linearised, core.Stages]
     tests: dict[str, core.ChiSquared]
-    cautions: list[Caution]
 
 
 def fit_thetas(sample: Sample, order: int) -> Thetas:
     """Solve equation 16 for the moments up to `order`."""
     fixed_rates.require_higher_moments(sample)
     cells = sample.cells
-    small = core.check_cell_sizes(sample, cells, weighting=len(cells) > 2)
+    core.require_cells(sample, cells, weighting=len(cells) > 2)
     stage, shares = core.first_stage(sample), core.cell_shares(sample, cells)
     wald = partial(fixed_rates.wald, shares=shares)
     found = core.NetOutcome(sample, cells, order).solve(wald)
     start = core.on_moments(partial(thetas, order=order), shares)
     theta, tests = core.efficient_gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(theta.value[0])
-    return Thetas(theta, found, stage, tests, small)
+    return Thetas(theta, found, stage, tests)
 
 
 def fit_third_order(sample: Sample) -> Fit:
     """Estimate the effect and both rates (Theorem 2.3)."""
-    theta, found, stage, tests, small = fit_thetas(sample, 3)
+    theta, found, stage, tests = fit_thetas(sample, 3)
     rates = fixed_rates.rates_from(theta, theory.point_identification)
-    return fixed_rates.rate_fit(rates, found, tests, small).with_stage(stage)
+    return fixed_rates.rate_fit(
+        rates, found, tests, fixed_rates.doubt_piles(sample)
+    ).with_stage(stage)
 
 
 def _fit_second_order(restriction: Restriction | None, sample: Sample) -> Fit:
-    theta, found, stage, tests, small = fit_thetas(sample, 2)
+    theta, found, stage, tests = fit_thetas(sample, 2)
     params = theta.through(core.on_entries(partial(_from_difference, restriction)))
     # Not the ratio theta2 / theta1**2: this form keeps its size as beta nears zero.
     gap = theta.through(lambda v: v[..., 1:2] - v[..., :1] ** 2)
     null = "equal error rates, as with no misclassification"
     tests["no_misclassification"] = core.wald_test(sample, gap, null)
     names = _SECOND_ORDER_NAMES[restriction]
-    fit = fixed_rates.rate_fit(params, found, tests, small, names).with_stage(stage)
-    return fit if restriction else replace(fit, doubts=_doubt_difference)
-
-
-def _doubt_difference(values: core.Values, errors: core.Values) -> list[Caution]:
-    text = "Two probabilities cannot differ by more than 1: doubt the model."
-    is_possible = abs(values["alpha1_minus_alpha0"]) <= 1
-    return [] if is_possible else core.contradicted(text)
+    fit = fixed_rates.rate_fit(
+        params, found, tests, fixed_rates.doubt_piles(sample), names
+    ).with_stage(stage)
+    return fit if restriction else replace(fit, chances=(), doubts=None)
 
 
 @method(KEY_ASSUMPTION, row=10, target="compliers")
@@ -171,4 +168,4 @@ def higher_moments(
     if restriction is not None:
         assumptions += f"; {restriction.replace('_', ' ')}"
     title = f"Higher moments (order {degree})"
-    return core.finish(sample, fit, title, assumptions, degree=degree).estimate()
+    return core.finish(sample, fit, title, assumptions).estimate()

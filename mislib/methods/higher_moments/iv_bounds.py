@@ -64,9 +64,23 @@ class Ends(NamedTuple):
     rivals: int
 
 
+def _doubt_arms(sample: Sample) -> list[core.Caution]:
+    """A bound picks the most extreme arm, and the count of units does not see that."""
+    cells = sample.cells
+    rows = sample.people(np.bincount(sample.codes(cells)))
+    if not len(small := np.flatnonzero(rows < core.SMALL_CELL)):
+        return []
+    return core.few_units(
+        f"Fewer than {core.SMALL_CELL} rows have {cells.name!r} equal to "
+        f"{core.listed(map(cells.label, small.tolist()))}. A small cell can set an end by "
+        "chance, which makes the bounds and their interval too narrow. Merge it with "
+        "another."
+    )
+
+
 def _fit_ends(restriction: str | None, sample: Sample) -> Fit:
     treatment, cells = sample.t, sample.cells
-    small = core.check_cell_sizes(sample, cells, extreme=True)
+    core.require_cells(sample, cells)
     iv = core.TwoStage(sample, treatment)
     slopes = iv.model.linearise([iv.mean_slope, *iv.take_up])
     reported = core.cell_means(sample, cells, lambda block: treatment.at(block)[None])
@@ -93,7 +107,7 @@ def _fit_ends(restriction: str | None, sample: Sample) -> Fit:
 
     joint = core.stack(slopes, reported).through(ends)
     details = Ends(iv, np.array(_largest_rates(p, restriction)), signs, rivals)
-    return Fit(_NAMES, joint, iv.stages, remarks=small, details=details)
+    return Fit(_NAMES, joint, iv.stages, remarks=_doubt_arms(sample), details=details)
 
 
 def _rivals(p: Array, noise: Array, restriction: str | None) -> int:

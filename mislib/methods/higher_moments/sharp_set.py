@@ -128,7 +128,11 @@ def with_interval_note(found: SharpSet) -> SharpSet:
     return replace(found, report=found.report.adding([note]))
 
 
-@method("Valid instrument; fixed, non-differential rates", row=9, target="compliers")
+@method(
+    "Valid instrument; non-differential errors; rates fixed across z",
+    row=9,
+    target="compliers",
+)
 def sharp_set(
     data: Data, *, y: str, t: str, z: Names, **shared: Unpack[core.Options]
 ) -> SharpSet:

@@ -20,7 +20,7 @@ def _instrument_ta(sample: Sample, handling: str, assumed: str) -> core.Finished
 
 
 @method(
-    "Valid instrument; clear answers true, unclear at random",
+    "Valid instrument; clear answers are true; unclear at random",
     row=17,
     target="compliers",
 )
@@ -69,7 +69,7 @@ def iv_drop(
 
 
 @method(
-    "Valid instrument; clear answers true, unclear untreated",
+    "Valid instrument; clear answers are true; unclear are untreated",
     row=18,
     target="compliers",
 )

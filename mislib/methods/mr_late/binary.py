@@ -138,9 +138,7 @@ def _fit_lambdas(g: str, steps: list[Pair], sample: Sample) -> Fit:
     )
 
 
-@method(
-    "Valid instrument; compliers' clear answers are true", row=16, target="compliers"
-)
+@method("Valid instrument; clear answers are true", row=16, target="compliers")
 def mr_late(
     data: Data,
     *,

@@ -28,6 +28,8 @@ def common_effect(found: core.Finished) -> dict[str, core.HypothesisTest]:
     null = f"the same {found.numbers.names[0]} in every group"
     # Given `cov`, the test reads no rows.
     differences = Linearised(gaps, groups[0].fit.estimate.influence, cov)
-    wald = core.wald_test(sample, differences, null, found.report.df)
+    wald = core.wald_test(
+        sample, differences, null, min(found.report.df, sample.units - 1)
+    )
     test = core.HypothesisTest(null, wald.statistic, wald.pvalue, wald.df, found.report)
     return {"common_effect": test}

@@ -14,7 +14,7 @@ from mislib.methods.varying_rates.common_effect import common_effect
 from mislib.methods.varying_rates.parabola_controls import choose_theta1
 from mislib.registry import method
 
-KEY_ASSUMPTION = "Exogenous treatment; the rates' sum is fixed across z"
+KEY_ASSUMPTION = "Exogenous treatment; non-differential errors; a fixed sum of rates"
 _SELECTION = "selection shifts the mean outcome by the same gap at every z"
 SIGNS = {
     "exogenous": "the true treatment is exogenous",
@@ -22,6 +22,8 @@ SIGNS = {
     "homoskedastic": f"{_SELECTION}; the error has one variance at every z",
     None: _SELECTION,
 }
+# In the audit, intervals fall short once a share or a rate has this standard error.
+_VAGUE = 0.17
 ALTERNATIVES = (
     "mislib.varying_rates_interval gives a confidence set that needs no estimate, and "
     "mislib.exogenous_bounds gives bounds."
@@ -93,17 +95,17 @@ def _doubt_controls(sample: Sample) -> list[Caution]:
     )
 
 
-def _doubts(
+def _doubt_effect(
     effect: str, shares: list[str], values: core.Values, errors: core.Values
 ) -> list[Caution]:
-    found = core.not_probabilities(values, shares)
-    # The analogue of a first-stage F below 10, for the parabola's curvature and roots.
-    if values[effect] ** 2 < core.WEAK_F * errors[effect] ** 2:
-        found += core.weakly_identified(
-            "The effect is weakly identified (it is within about three standard errors "
-            f"of zero), so normal intervals may mislead. {ALTERNATIVES}"
-        )
-    return found
+    """Caution where the parabola's roots are too vague for a normal interval."""
+    is_clear = values[effect] ** 2 >= core.WEAK_F * errors[effect] ** 2
+    if is_clear and all(errors[name] <= _VAGUE for name in shares):
+        return []
+    return core.weakly_identified(
+        "The effect is weakly identified, since the data barely show the parabola's "
+        f"curve. Normal intervals may then mislead. {ALTERNATIVES}"
+    )
 
 
 def _parameters(
@@ -143,7 +145,7 @@ def _fit_parabola(
     if by_variances:
         fixed_rates.require_higher_moments(sample, "Choose another `sign`.")
     has_spare = len(cells) > 3 or by_variances
-    small = core.check_cell_sizes(sample, cells, weighting=has_spare)
+    core.require_cells(sample, cells, weighting=has_spare)
     shares = core.cell_shares(sample, cells)
     start = core.on_moments(theory.outcome_parabola, shares)
     net = core.NetOutcome(sample, cells, 2 if by_variances else 1, within_cells=True)
@@ -152,7 +154,7 @@ def _fit_parabola(
     _require_parabola(found.moments.value, cells.name)
     c, tests = core.efficient_gmm(sample, found.moments, _conditions, start)
     _require_roots(c.value)
-    return found, c, tests, small + rivals
+    return found, c, tests, rivals
 
 
 def _named(
@@ -174,8 +176,10 @@ def _named(
         names += ["alpha0_plus_alpha1", *alpha0, *alpha1]
         shares, pairs = p_star + alpha0 + alpha1, list(zip(alpha0, alpha1, strict=True))
     names += core.control_names(controls, names)
-    doubts = partial(_doubts, names[0], shares)
-    return Fit(names, params, effects=names[:1], rates=pairs, doubts=doubts)
+    doubts = partial(_doubt_effect, names[0], shares)
+    return Fit(
+        names, params, effects=names[:1], chances=shares, rates=pairs, doubts=doubts
+    )
 
 
 def _fit_varying_rates(sign: str | None, sample: Sample) -> Fit:
@@ -270,6 +274,5 @@ def varying_rates(
         "Haider-Stephens",
         "a valid instrument; non-differential error rates with the same sum at every z; "
         + SIGNS[sign],
-        degree=2 if sign == "homoskedastic" else 1,
     )
     return found.estimate(tests=common_effect(found))

@@ -132,7 +132,7 @@ def exogenous_bounds(
         assumptions += "; an effect and error rates that do not vary with the controls"
     title = "Bounds for an exogenous treatment"
     fit = group_bounds.fit_group_bounds
-    found = core.finish(sample, fit, title, assumptions, degree=2)
+    found = core.finish(sample, fit, title, assumptions)
     groups, tables = found.details, [group.details() for group in found.details]
     details = tables[0]
     if sample.by:

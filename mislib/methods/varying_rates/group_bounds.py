@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mislib import core, theory
-from mislib.core import Array, Block, Caution, Fit, Linearised, Piece, Sample
+from mislib.core import Array, Block, Fit, Linearised, Piece, Sample
 
 # A share or a correlation below this is rounding error.
 ZERO = 1e-12
@@ -39,12 +39,12 @@ def _critical(tail: float, rivals: Sequence[int], df: float) -> float:
     return float(core.tail_quantile(np.log(tail) - np.log(rivals).sum(), df))
 
 
-def _report_cells(sample: Sample) -> tuple[core.Factor, list[Array], list[Caution]]:
+def _report_cells(sample: Sample) -> tuple[core.Factor, list[Array], list[str]]:
     """Cross the report with the instrument, and list the usable cells of each report.
 
     Any union of cells gives a valid bound, so the small cells of a report are merged.
     """
-    reports, cells, cautions = sample.reports, sample.cells, []
+    reports, cells, notes = sample.reports, sample.cells, []
     rows, count = core.positions(sample.rows), 2 * len(cells) + 2
     report = reports.codes[rows]
     codes = 2 * (cells.codes[rows].astype(np.int64) + 1) + report
@@ -56,7 +56,7 @@ def _report_cells(sample: Sample) -> tuple[core.Factor, list[Array], list[Cautio
         )
     small = core.are_small(sample, codes, count)
     if merged := int(np.sum(small & seen)):
-        cautions += core.few_units(
+        notes.append(
             f"{merged} of the cells of {reports.name!r} by {cells.name!r} have under "
             f"{core.SMALL_CELL} rows or {core.FEW_IN_CELL} clusters, and could set a "
             "bound by chance. They are merged within each report, and left out if still "
@@ -67,7 +67,7 @@ def _report_cells(sample: Sample) -> tuple[core.Factor, list[Array], list[Cautio
     crossed = core.from_codes(cells.name, codes, sample.rows, sample.size)
     labels = crossed.labels
     sides = [np.flatnonzero(labels % 2 == value) for value in (0, 1)]
-    return crossed, [s[~small[labels[s]]] if len(s) > 1 else s for s in sides], cautions
+    return crossed, [s[~small[labels[s]]] if len(s) > 1 else s for s in sides], notes
 
 
 def _statistics(value: Array) -> Array:
@@ -101,7 +101,8 @@ def _second_moments(
 
 def fit_group_bounds(sample: Sample) -> Fit:
     """Estimate one group's two confidence limits, with its `GroupBounds` as details."""
-    cautions = core.check_cell_sizes(sample, sample.reports)
+    core.require_cells(sample, sample.reports)
+    remarks: list[core.Remark] = []
     model = core.Regressions(sample, [sample.y, sample.t])
     model.residual_spread(sample.t)
     scale = model.residual_spread(sample.y)
@@ -115,17 +116,17 @@ def fit_group_bounds(sample: Sample) -> Fit:
         crossed, sides, merged = _report_cells(sample)
         parts.append(core.cell_means(sample, crossed, lambda block: net(block)[:1]))
         inner["proposition_1"] = [side + _MEANS for side in sides]
-        cautions += merged
+        remarks += merged
     joint = core.stack(*parts).through(_statistics)
     cov, notes = core.noted_covariance(sample, joint)
     found = GroupBounds(sample, joint.value, cov, scale, inner)
     pairs = ((one.value, one.slopes) for one in found.own_limits)
     values, slopes = zip(*pairs, strict=True)
-    cautions += found.doubts(sample.y.name, sample.t.name)
+    remarks += found.doubts(sample.y.name, sample.t.name)
     return Fit(
         ["lower", "upper"],
         joint.mapped(np.array(values), np.array(slopes)),
-        remarks=[*model.remarks, *notes, *cautions],
+        remarks=[*model.remarks, *notes, *remarks],
         details=found,
     )
 
@@ -171,27 +172,27 @@ class GroupBounds:
         margin = core.critical_value(level, self._df) * self._error[_SIGN]
         return bool(abs(self._value[_SIGN]) > max(margin, ZERO))
 
-    def doubts(self, y: str, t: str) -> list[Caution]:
-        """Caution against a sign that is unclear or disputed, and an empty set."""
-        cautions = []
+    def doubts(self, y: str, t: str) -> list[core.Remark]:
+        """Note a sign that is unclear or disputed, and caution against an empty set."""
+        remarks: list[core.Remark] = []
         if not self.is_signed(self._level):
-            cautions += core.weakly_identified(
+            remarks.append(
                 f"The association of {y!r} with {t!r} is not significant, so the "
                 "effect's sign is unclear. The interval allows for both signs."
             )
         elif self.sign * self._value[_OLS] < -ZERO:
-            cautions += core.contradicted(
+            remarks.append(
                 "Pooled OLS has the opposite sign to the slopes within the "
                 "instrument's values, as varying error rates allow. The bounds take "
                 "their sign from those slopes, and only their size from pooled OLS."
             )
         if self.is_empty:
-            cautions += core.contradicted(
+            remarks += core.contradicted(
                 "Proposition 1's bound lies beyond Bollinger's, so the set is empty. "
                 "Unless that is chance, the treatment is endogenous, the errors are "
                 f"differential, or the instrument affects {y!r} directly."
             )
-        return cautions
+        return remarks
 
     def _inner_limit(self, names: Sequence[str], tail: float) -> tuple[float, _Limit]:
         """Return a lower limit for the size, from gaps that may be the largest."""

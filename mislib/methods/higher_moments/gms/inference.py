@@ -27,7 +27,6 @@ def _prepare(sample: Sample, moments: Moments, name: str) -> core.Finished:
         lambda part: RatesTest(part, moments).fit(),
         f"{name} ({'as published' if moments.published else 'invariant form'})",
         "",
-        degree=3 if moments.equalities == "higher_moments" else 1,
         allows_weak=not moments.published,
     )
     each = [problem.moments for problem in found.details]
@@ -223,7 +222,10 @@ def robust_interval(
     found = _prepare(sample, moments, name)
     problems = zip(found.groups, found.details, strict=True)
     inversion = Inversion(
-        {label: (one.tables, one.theta1_set()) for label, one in problems},
+        {
+            label: (one.tables, one.theta1_set(found.report.df))
+            for label, one in problems
+        },
         found.shares,
         draws,
         step or (0.005 if as_published else _default_step(sample.nobs)),

@@ -20,8 +20,6 @@ from mislib.methods.higher_moments.iv_bounds import either_effect
 Equalities = Literal["higher_moments", "exogenous"] | None
 
 MAX_VALUES = 12
-# Above this F, the usual IV interval and the Anderson-Rubin set all but coincide.
-STRONG_F = 100
 # The equalities need this many degrees of freedom for each arm after the first.
 DF_AN_ARM = 6
 
@@ -61,13 +59,13 @@ class RatesTest:
         self.sample, self._published = sample, moments.published
         cure = f"Merge some. {core.offer_bins()}"
         self._cells = sample.cells.at_most(MAX_VALUES, "this test", cure)
-        small = core.check_cell_sizes(sample, self._cells, weighting=True)
+        core.require_cells(sample, self._cells, weighting=True)
         if moments.published and not (core.is_simple(sample) and len(self._cells) == 2):
             raise core.DataError(
                 "The published procedure needs a sample with a binary instrument, and no "
                 "controls, weights, clusters or other design. Leave out as_published=True."
             )
-        self.remarks: list[core.Remark] = [*small]
+        self.remarks: list[core.Remark] = []
         self._regress()
         self._df = core.degrees_of_freedom(sample)
         equalities, nondifferential = self._usable(moments)
@@ -133,9 +131,9 @@ class RatesTest:
                 "As published, an interval's IV step assumes homoskedasticity."
             )
             return equalities, nondifferential
-        if self._strength <= STRONG_F:
+        if self._strength <= core.STRONG_F:
             notes.append(
-                f"The first-stage F is below {STRONG_F}, so an interval's IV step "
+                f"The first-stage F is below {core.STRONG_F}, so an interval's IV step "
                 "contains the Anderson-Rubin set, and is valid with a weak instrument."
             )
         if self._strength < core.WEAK_F:
@@ -153,11 +151,11 @@ class RatesTest:
                 "weighted, so they were left out."
             )
             return None, nondifferential
-        higher = equalities == "higher_moments"
-        if higher and self.sample.y.has_two_values(self.sample.rows):
+        if equalities == "higher_moments" and core.Range(self.sample).is_lopsided:
             notes.append(
-                f"{self.sample.y.name!r} takes two values, so the higher-moment equalities "
-                "would hold only on a knife edge. They were left out."
+                f"{self.sample.y.name!r} has a limit or one long tail. An effect on such an "
+                "outcome seldom leaves its spread alone, so the higher-moment equalities "
+                "were left out."
             )
             return None, nondifferential
         return equalities, nondifferential
@@ -188,17 +186,17 @@ class RatesTest:
             float(sample.units),
         )
 
-    def theta1_set(self) -> Callable[[float], list[Piece]]:
+    def theta1_set(self, df: float) -> Callable[[float], list[Piece]]:
         """Return a function from an error probability to a set for the IV estimand."""
         if self._published:
             theta1, error = iv_step.homoskedastic_iv(self._totals * self.sample.nobs)
             return partial(iv_step.wald, theta1 * self._scale, error * self._scale)
         value, cov, is_constant = self._iv.value, self._iv_cov, self.moments.equalities
-        if self._strength > STRONG_F:
+        if self._strength > core.STRONG_F:
             error = np.sqrt(max(cov[0, 0] if is_constant else cov[2, 2], 0))
-            return partial(iv_step.wald, value[0], error, df=self._df)
+            return partial(iv_step.wald, value[0], error, df=df)
         both = value[3:], cov[3:, 3:]  # The reduced form and the first stage.
         step = iv_step.anderson_rubin
         if len(self._cells) > 2 and not is_constant:
             step = iv_step.combined_instrument
-        return partial(step, *both, unit=self._scale, df=self._df)
+        return partial(step, *both, unit=self._scale, df=df)

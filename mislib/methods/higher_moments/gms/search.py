@@ -6,7 +6,7 @@ The draws are in single precision, which matters only to one within a millionth 
 statistic.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import ceil
 from typing import NamedTuple
 
@@ -91,6 +91,18 @@ def pvalue(
         tables, room, draws.blocks, float(alpha0), float(alpha1), rule
     )
     return statistic, above / draws.size
+
+
+def accepts(
+    tables: Tables, draws: Draws, size: float, alpha0: Array, alpha1: Array
+) -> list[bool]:
+    """Tell which pairs of rates a test of this `size` does not reject."""
+    rule, room = _rule(size, draws.size, True), kernels.workspace(tables)
+    count = partial(kernels.exceedances, tables, room, draws.blocks)
+    return [
+        count(*pair, rule)[1] >= rule.enough
+        for pair in zip(alpha0, alpha1, strict=True)
+    ]
 
 
 @cache

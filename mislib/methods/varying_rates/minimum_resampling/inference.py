@@ -65,7 +65,7 @@ def _fit_terms(upper: problem.Upper, sample: Sample) -> Fit:
             f"The instrument {cells.name!r} has two values, and rates that vary need at "
             "least three. Use exogenous_bounds."
         )
-    small = core.check_cell_sizes(sample, cells, weighting=True)
+    core.require_cells(sample, cells, weighting=True)
     within = core.NetOutcome(sample, cells, 1).solve()
     pooled = core.NetOutcome(sample, sample.everyone, 2).solve().moments
     _, var_t, cov_yt, var_y = problem.pooled_spreads(pooled.value[0])
@@ -103,7 +103,7 @@ def _fit_terms(upper: problem.Upper, sample: Sample) -> Fit:
     kept = np.arange(len(cov)) != size
     stage = core.FirstStage(t, float(2 * np.sqrt(max(joint.value[size], 0))), float(f))
     details = joint.value[kept], cov[np.ix_(kept, kept)], sign * within.scale
-    return Fit(first_stages=[stage], remarks=[*small, *notes], details=details)
+    return Fit(first_stages=[stage], remarks=notes, details=details)
 
 
 def _accepted(test: problem.EffectTest, unit: float, level: float) -> tuple[Piece, ...]:
@@ -201,7 +201,7 @@ def varying_rates_interval(
         raise core.DataError(f"level={level!r} would need over {MAX_DRAWS:,} draws.")
     title = "Minimum-resampling confidence set, with rates that vary"
     fit = partial(_fit_terms, upper)
-    found = core.finish(sample, fit, title, _ASSUMPTIONS, degree=2, allows_weak=True)
+    found = core.finish(sample, fit, title, _ASSUMPTIONS, allows_weak=True)
     if draws < needed:
         draws = needed
         found = found.adding(
