@@ -1,4 +1,4 @@
-"""What designs share: their interface, and quadrature for normal variables."""
+"""What designs share: their interface, their draws, and quadrature for normal variables."""
 
 from abc import ABC, abstractmethod
 from operator import index
@@ -50,15 +50,36 @@ def check_probabilities(**values: object) -> None:
             raise core.DataError(f"{name} must lie between 0 and 1, but is {value!r}.")
 
 
+def check_size(name: str, value: float, most: float = 1) -> None:
+    """Refuse a parameter, such as a correlation, that is too far from zero."""
+    if not abs(value) <= most:
+        raise core.DataError(f"{name}={value!r} must lie between -{most} and {most}.")
+
+
+def coin(chance: Array, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Draw ones with this chance, and otherwise zeros."""
+    return (rng.random(shape) < chance).astype(np.int64)
+
+
+def says_yes(alpha0: Any, alpha1: Any) -> Array:
+    """Return the chance of a yes, by the true treatment and then by the rates' own axis."""
+    return np.array([alpha0, np.subtract(1, alpha1)])
+
+
+def correlated(rho: float, normal: Array, noise: Array) -> Array:
+    """Mix in independent `noise`, for a correlation `rho` with a standard `normal`."""
+    return rho * normal + np.sqrt(1 - rho**2) * noise
+
+
 def normal_nodes(count: int) -> tuple[Array, Array]:
     """Return Gauss-Hermite points and probabilities for a standard normal."""
     points, weights = hermite_e.hermegauss(count)
     return points, weights / weights.sum()
 
 
-def normal_slice(low: float, high: float, count: int = 48) -> tuple[Array, Array]:
-    """Return points and probabilities for a standard normal between two limits."""
-    low, high = np.clip([low, high], -TAIL, TAIL)
+def normal_side(cut: float, above: int, count: int = 48) -> tuple[Array, Array]:
+    """Return points and probabilities for a standard normal `above` a cut, or below it."""
+    low, high = np.clip([cut, TAIL] if above else [-TAIL, cut], -TAIL, TAIL)
     points, weights = legendre.leggauss(count)
     points = (low + high + (high - low) * points) / 2
     density = np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi)

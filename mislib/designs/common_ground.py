@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from scipy.special import ndtri
 
 from mislib.core import Array, DataError
-from mislib.designs.base import Design, check_probabilities, normal_nodes, normal_slice
+from mislib.designs import base
 
 # The share truly treated at z = 1, and what a step of z adds at each value of v.
 MIDDLE_SHARE, STEPS = 0.45, np.array([0.4, 0.1])
@@ -19,7 +19,7 @@ _DEGREES, _NODES = 4, 32
 
 
 @dataclass(frozen=True)
-class CommonGround(Design):
+class CommonGround(base.Design):
     """``y = effect * t_star + error``, with a column for each family of methods.
 
     The instrument ``z`` is 0, 1 or 2 and the covariate ``v`` is 0 or 1, independently
@@ -80,8 +80,7 @@ class CommonGround(Design):
     sum_drift: float = 0.0
 
     def __post_init__(self) -> None:
-        if not abs(self.rho) <= 1:
-            raise DataError(f"rho={self.rho!r} must lie between -1 and 1.")
+        base.check_size("rho", self.rho)
         reach = abs(self.drift) + abs(self.differential) + abs(self.sum_drift) / 2
         if not reach <= SAYS_YES[0]:
             raise DataError(
@@ -89,7 +88,7 @@ class CommonGround(Design):
                 f"{SAYS_YES[0]} or less, which is the false-positive rate."
             )
         shares = [float(self._share(z, 0)) for z in (0, 2)]
-        check_probabilities(**{"The share treated, at this strength,": shares})
+        base.check_probabilities(**{"The share treated, at this strength,": shares})
 
     @property
     def common_effect(self) -> float | None:
@@ -111,7 +110,7 @@ class CommonGround(Design):
     ) -> dict[str, Array]:
         t_star = known["t_star"]
         effect = self.beta + self.spread * gain + self.sorting * selection
-        error = self.rho * selection + np.sqrt(1 - self.rho**2) * noise
+        error = base.correlated(self.rho, selection, noise)
         y = effect * t_star + self.error_sd * error
         second = {"ta": clear * t_star, "tb": clear * (1 - t_star)}
         return {"y": y, **known, **second, "effect": effect}
@@ -126,10 +125,7 @@ class CommonGround(Design):
             noise *= np.sqrt((_DEGREES - 2) / rng.chisquare(_DEGREES, shape))
         cuts = -ndtri(self._share(*np.indices((3, 2))))
         t_star = (selection > cuts[z, v]).astype(np.int64)
-        t, clear = (
-            (rng.random(shape) < chance).astype(np.int64)
-            for chance in self._chances(t_star, z, noise)
-        )
+        t, clear = (base.coin(p, shape, rng) for p in self._chances(t_star, z, noise))
         known = {"t": t, "z": z, "v": v, "t_star": t_star}
         return self._columns(selection, noise, gain, clear, **known)
 
@@ -141,17 +137,16 @@ class CommonGround(Design):
             half = np.sqrt(_DEGREES - 2) * np.tan(angle)
             mass = weights * np.cos(angle) ** (_DEGREES - 1)
         else:
-            half, mass = normal_slice(0, np.inf, _NODES)
+            half, mass = base.normal_side(0, True, _NODES)
         return np.r_[-half, half], np.r_[mass, mass] / (2 * mass.sum())
 
     def _support(self) -> pd.DataFrame:
         noise, noise_mass = self._noise_nodes()
-        gain, gain_mass = normal_nodes(4 if self.spread else 1)
+        gain, gain_mass = base.normal_nodes(4 if self.spread else 1)
         parts = []
         for z, v, t_star in product(range(3), (0, 1), (0, 1)):
             cut = -ndtri(self._share(z, v))
-            low, high = (cut, np.inf) if t_star else (-np.inf, cut)
-            selection, mass = normal_slice(low, high, _NODES + 8)
+            selection, mass = base.normal_side(cut, t_star, _NODES + 8)
             if not (self.rho or self.sorting):  # It then affects nothing else.
                 selection, mass = np.zeros(1), mass.sum(keepdims=True)
             sizes = (len(selection), len(noise), len(gain), 2, 2)

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mislib.core import Array, DataError
-from mislib.designs.base import Design, check_probabilities, normal_nodes, normal_slice
+from mislib.core import Array
+from mislib.designs import base
 
 
 @dataclass(frozen=True)
-class DiTragliaGarciaJimeno(Design):
+class DiTragliaGarciaJimeno(base.Design):
     """``y = intercept + beta * t_star + error``, with probit selection on the error.
 
     Parameters
@@ -48,13 +49,13 @@ class DiTragliaGarciaJimeno(Design):
     intercept: float = 0.0
 
     def __post_init__(self) -> None:
-        check_probabilities(alpha0=self.alpha0, alpha1=self.alpha1, p_star=self.p_star)
-        if not abs(self.rho) <= 1:
-            raise DataError(f"rho={self.rho!r} must lie between -1 and 1.")
+        base.check_probabilities(alpha0=self.alpha0, alpha1=self.alpha1)
+        base.check_probabilities(p_star=self.p_star)
+        base.check_size("rho", self.rho)
 
-    def _outcome(self, t_star: Array | int, selection: Array, noise: Array) -> Array:
-        error = self.rho * selection + np.sqrt(1 - self.rho**2) * noise
-        return self.intercept + self.beta * t_star + error
+    def _columns(self, selection: Array, noise: Array, **known: Any) -> dict[str, Any]:
+        error = base.correlated(self.rho, selection, noise)
+        return {"y": self.intercept + self.beta * known["t_star"] + error, **known}
 
     def arrays(
         self, shape: tuple[int, ...], rng: np.random.Generator
@@ -63,29 +64,19 @@ class DiTragliaGarciaJimeno(Design):
         z = np.arange(shape[-1]) * len(self.p_star) // shape[-1]
         selection, noise = rng.standard_normal((2, *shape))
         t_star = (selection > -ndtri(self.p_star)[z]).astype(np.int64)
-        reports_yes = np.array([self.alpha0, 1 - self.alpha1])[t_star]
-        return {
-            "y": self._outcome(t_star, selection, noise),
-            "t": (rng.random(shape) < reports_yes).astype(np.int64),
-            "z": np.broadcast_to(z, shape),
-            "t_star": t_star,
-        }
+        t = base.coin(base.says_yes(self.alpha0, self.alpha1)[t_star], shape, rng)
+        z = np.broadcast_to(z, shape)
+        return self._columns(selection, noise, t=t, z=z, t_star=t_star)
 
     def _support(self) -> pd.DataFrame:
-        noise, noise_mass = normal_nodes(5)
+        noise, noise_mass = base.normal_nodes(5)
         parts = []
         for (z, share), t_star, t in product(enumerate(self.p_star), (0, 1), (0, 1)):
-            cut = -ndtri(share)
-            limits = (cut, np.inf) if t_star else (-np.inf, cut)
-            selection, mass = normal_slice(*limits)
+            selection, mass = base.normal_side(-ndtri(share), t_star)
+            i, j = np.indices((len(selection), len(noise))).reshape(2, -1)
             reports_yes = 1 - self.alpha1 if t_star else self.alpha0
             chance = (reports_yes if t else 1 - reports_yes) / len(self.p_star)
-            columns = {
-                "y": self._outcome(t_star, selection[:, None], noise).ravel(),
-                "t": t,
-                "z": z,
-                "t_star": t_star,
-                "probability": chance * np.outer(mass, noise_mass).ravel(),
-            }
+            columns = self._columns(selection[i], noise[j], t=t, z=z, t_star=t_star)
+            columns["probability"] = chance * (mass[i] * noise_mass[j])
             parts.append(pd.DataFrame(columns))
         return pd.concat(parts, ignore_index=True)

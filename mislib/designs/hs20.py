@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, owens_t
 
 from mislib.core import Array, DataError, check_choice
-from mislib.designs.base import Design, check_probabilities, normal_slice
+from mislib.designs import base
 
 # For the untreated and the treated: a multiple of the noise, and whether it is folded.
 ERRORS = {
@@ -24,7 +24,7 @@ _SHARES = (0.382, 0.236, 0.382)
 
 
 @dataclass(frozen=True)
-class HaiderStephens(Design):
+class HaiderStephens(base.Design):
     """``y = intercept + beta * t_star + error``, with error rates that vary with z.
 
     The defaults are the paper's baseline. `gap`, `psi` and `shift` are our additions.
@@ -86,9 +86,9 @@ class HaiderStephens(Design):
             if np.shape(values) != np.shape(self.p_star):
                 arms = f"z, of which p_star gives {np.size(self.p_star)}"
                 raise DataError(f"{name} needs one value for each value of {arms}.")
-        check_probabilities(**lists, p_star=self.p_star)
+        base.check_probabilities(**lists, p_star=self.p_star)
         moved = np.add.outer(self.p_star, [-self.shift, self.shift])
-        check_probabilities(**{"p_star, moved by shift,": moved.tolist()})
+        base.check_probabilities(**{"p_star, moved by shift,": moved.tolist()})
         if not np.isclose(self.shares.sum(), 1):
             raise DataError(f"z_shares={self.z_shares!r} must sum to one.")
 
@@ -101,7 +101,7 @@ class HaiderStephens(Design):
         `noise` is the ratio of the standard deviations of the normal noise and of the
         normal index. The default gives the rates of Table 2, columns 4 to 6.
         """
-        check_probabilities(p_star=p_star)
+        base.check_probabilities(p_star=p_star)
         if not noise > 0 or not 0 < min(p_star) <= max(p_star) < 1:
             raise DataError(
                 "noise must be positive, and p_star strictly inside (0, 1)."
@@ -138,9 +138,6 @@ class HaiderStephens(Design):
             spread = np.copysign(np.hypot(spread, self.gap * (chance - 0.5)), spread)
         return mean + spread * noise
 
-    def _reports_yes(self, t_star: Array, z: Array) -> Array:
-        return np.array([self.alpha0, np.subtract(1, self.alpha1)])[t_star, z]
-
     def arrays(
         self, shape: tuple[int, ...], rng: np.random.Generator
     ) -> dict[str, Array]:
@@ -149,26 +146,22 @@ class HaiderStephens(Design):
         control = {"x": rng.choice([-1, 1], shape)} if self.psi or self.shift else {}
         x = control.get("x", 0)
         chance = np.array(self.p_star)[z] + self.shift * x
-        t_star = (rng.random(shape) < chance).astype(np.int64)
+        t_star = base.coin(chance, shape, rng)
         y = self._outcome(t_star, chance, rng.standard_normal(shape)) + self.psi * x
-        t = (rng.random(shape) < self._reports_yes(t_star, z)).astype(np.int64)
+        t = base.coin(base.says_yes(self.alpha0, self.alpha1)[t_star, z], shape, rng)
         return {"y": y, "t": t, "z": z, "t_star": t_star} | control
 
     def _support(self) -> pd.DataFrame:
         # Nodes on each side of zero, where folding puts a kink.
-        half, half_mass = normal_slice(0, np.inf)
+        half, half_mass = base.normal_side(0, True)
         nodes, mass = np.r_[-half, half], np.r_[half_mass, half_mass]
         xs = (-1, 1) if self.psi or self.shift else (0,)
         kinds = product(range(len(self.p_star)), xs, (0, 1), (0, 1), range(len(nodes)))
         z, x, t_star, t, node = np.array(list(kinds)).T
         chance = np.array(self.p_star)[z] + self.shift * x
-        yes = self._reports_yes(t_star, z)
+        yes = base.says_yes(self.alpha0, self.alpha1)[t_star, z]
         probability = np.where(t_star, chance, 1 - chance) * np.where(t, yes, 1 - yes)
-        columns = {
-            "y": self._outcome(t_star, chance, nodes[node]) + self.psi * x,
-            "t": t,
-            "z": z,
-            "t_star": t_star,
-            "probability": probability * self.shares[z] * mass[node] / len(xs),
-        }
+        y = self._outcome(t_star, chance, nodes[node]) + self.psi * x
+        probability = probability * self.shares[z] * mass[node] / len(xs)
+        columns = {"y": y, "t": t, "z": z, "t_star": t_star, "probability": probability}
         return pd.DataFrame(columns | ({"x": x} if len(xs) > 1 else {}))

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from mislib.core import Array, DataError
-from mislib.designs.base import Design, check_probabilities
+from mislib.designs import base
 from mislib.designs.dg17 import DiTragliaGarciaJimeno
 
 _PAIRS = ("beta", "intercept", "alpha0", "alpha1")
 
 
 @dataclass(frozen=True)
-class KasaharaShimotsu(Design):
+class KasaharaShimotsu(base.Design):
     """``y = intercept[v] + beta[v] * t_star + error``, with rates that depend on z.
 
     The instrument ``z`` and the covariate ``v`` are independent fair coins.
@@ -58,9 +58,9 @@ class KasaharaShimotsu(Design):
                 raise DataError(f"{name} must be one number or two.")
         if np.shape(self.p_star) != (2, 2):
             raise DataError("p_star must be two pairs: p_star[z][v].")
-        check_probabilities(alpha0=self.alpha0, alpha1=self.alpha1, p_star=self.p_star)
-        if not abs(self.rho) <= 1:
-            raise DataError(f"rho={self.rho!r} must lie between -1 and 1.")
+        base.check_probabilities(alpha0=self.alpha0, alpha1=self.alpha1)
+        base.check_probabilities(p_star=self.p_star)
+        base.check_size("rho", self.rho)
 
     def _pairs(self) -> list[Array]:
         return [np.full(2, getattr(self, name), float) for name in _PAIRS]
@@ -74,15 +74,10 @@ class KasaharaShimotsu(Design):
         z, v = cell >> 1, cell & 1
         selection, noise = rng.standard_normal((2, *shape))
         t_star = (selection > -ndtri(np.ravel(self.p_star))[cell]).astype(np.int64)
-        error = self.rho * selection + np.sqrt(1 - self.rho**2) * noise
-        reports_yes = np.r_[alpha0, 1 - alpha1][2 * t_star + z]
-        return {
-            "y": intercept[v] + beta[v] * t_star + error,
-            "t": (rng.random(shape) < reports_yes).astype(np.int64),
-            "z": z,
-            "v": v,
-            "t_star": t_star,
-        }
+        error = base.correlated(self.rho, selection, noise)
+        y = intercept[v] + beta[v] * t_star + error
+        t = base.coin(base.says_yes(alpha0, alpha1)[t_star, z], shape, rng)
+        return {"y": y, "t": t, "z": z, "v": v, "t_star": t_star}
 
     def _support(self) -> pd.DataFrame:
         beta, intercept, alpha0, alpha1 = self._pairs()

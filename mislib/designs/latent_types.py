@@ -1,14 +1,13 @@
 """A design of our own for section 4 of Kasahara and Shimotsu (2022), which has none."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from mislib.core import Array, DataError
-from mislib.designs.base import Design, check_probabilities
+from mislib.core import HUGE, Array, DataError, check_count
+from mislib.designs import base
 
 # Equal steps integrate smooth functions of a normal variable to rounding.
 _ERRORS = np.linspace(-8, 8, 161)
@@ -16,7 +15,7 @@ _LARGEST_RHO = 0.95
 
 
 @dataclass(frozen=True)
-class LatentTypes(Design):
+class LatentTypes(base.Design):
     """Hidden types that differ in their level, their effect and their take-up.
 
     ``z`` and ``v`` are fair coins, and the types ``u_star`` = 0, 1, ... are equally
@@ -73,23 +72,16 @@ class LatentTypes(Design):
     cluster_size: int = 1
 
     def __post_init__(self) -> None:
-        check_probabilities(
+        base.check_probabilities(
             alpha0=self.alpha0, alpha1=self.alpha1, accuracy=self.accuracy
         )
         if np.shape(self.alpha0) != (2,) or np.shape(self.alpha1) != (2,):
             raise DataError("alpha0 and alpha1 each need two rates, one for each z.")
         for name, least in (("types", 2), ("cluster_size", 1)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or value < least:
-                raise DataError(
-                    f"{name}={value!r} must be a whole number, {least} or more."
-                )
-            object.__setattr__(self, name, int(value))  # NumPy's may overflow.
-        for name, most in (("rho", _LARGEST_RHO), ("imbalance", 1)):
-            if not abs(value := getattr(self, name)) <= most:
-                raise DataError(
-                    f"{name}={value!r} must lie between -{most} and {most}."
-                )
+            count = check_count(name, getattr(self, name), least, HUGE)
+            object.__setattr__(self, name, count)
+        base.check_size("rho", self.rho, _LARGEST_RHO)
+        base.check_size("imbalance", self.imbalance)
 
     def _position(self, u_star: Array) -> Array:
         return 2 * u_star / (self.types - 1) - 1
@@ -102,9 +94,6 @@ class LatentTypes(Design):
         index = self.sorting * self._position(u_star) + push + self.rho * error
         return ndtr(index / np.sqrt(1 - self.rho**2))
 
-    def _says_yes(self, t_star: Array, z: Array) -> Array:
-        return np.array([self.alpha0, np.subtract(1, self.alpha1)])[t_star, z]
-
     def _columns(self, error: Array, **known: Array) -> dict[str, Array]:
         u_star, v = known["u_star"], known["v"]
         effect = 1 + (u_star + v) / 2
@@ -116,10 +105,6 @@ class LatentTypes(Design):
         self, shape: tuple[int, ...], rng: np.random.Generator
     ) -> dict[str, Array]:
         """Draw ``y``, ``t``, ``z``, ``v``, ``u``, ``t_star``, ``u_star``, ``effect``."""
-
-        def coin(chance: Array) -> Array:
-            return (rng.random(shape) < chance).astype(np.int64)
-
         u_star, v = rng.integers(self.types, size=shape), rng.integers(2, size=shape)
         error, blocks = rng.standard_normal(shape), {}
         if self.cluster_size > 1:
@@ -127,9 +112,9 @@ class LatentTypes(Design):
             shared = rng.standard_normal(shape)[..., cluster]
             v, error = v[..., cluster], (shared + np.sqrt(3) * error) / 2
             blocks["cluster"] = np.broadcast_to(cluster, shape)
-        z = coin(self._chance_of_z(u_star))
-        t_star = coin(self._take_up(u_star, z, v, error))
-        t = coin(self._says_yes(t_star, z))
+        z = base.coin(self._chance_of_z(u_star), shape, rng)
+        t_star = base.coin(self._take_up(u_star, z, v, error), shape, rng)
+        t = base.coin(base.says_yes(self.alpha0, self.alpha1)[t_star, z], shape, rng)
         other = (u_star + rng.integers(1, self.types, size=shape)) % self.types
         u = np.where(rng.random(shape) < self.accuracy, u_star, other)
         columns = self._columns(error, t=t, z=z, v=v, u=u, t_star=t_star, u_star=u_star)
@@ -143,7 +128,7 @@ class LatentTypes(Design):
         for value, chance in [
             (z, self._chance_of_z(u_star)),
             (t_star, self._take_up(u_star, z, v, error)),
-            (t, self._says_yes(t_star, z)),
+            (t, base.says_yes(self.alpha0, self.alpha1)[t_star, z]),
         ]:
             mass *= np.where(value, chance, 1 - chance)
         wrong = (1 - self.accuracy) / (self.types - 1)

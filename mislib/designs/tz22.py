@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mislib.core import Array, DataError
-from mislib.designs.base import Design, check_probabilities, normal_nodes, normal_slice
+from mislib.designs import base
 
 INSTRUMENT_SHARES = (0.4, 0.4, 0.2)
 X_SD = 0.5
@@ -16,7 +16,7 @@ SELECTION_CORRELATION = -0.5
 
 
 @dataclass(frozen=True)
-class TommasiZhang(Design):
+class TommasiZhang(base.Design):
     """A constant effect, a three-valued instrument, and answers that may be unclear.
 
     The columns are ``y``, ``z``, the covariate ``x``, the truth ``t_star``, the
@@ -61,7 +61,7 @@ class TommasiZhang(Design):
     beta: float = 1.0
 
     def __post_init__(self) -> None:
-        check_probabilities(p1a=self.p1a, p0a=self.p0a, p1b=self.p1b, p0b=self.p0b)
+        base.check_probabilities(p1a=self.p1a, p0a=self.p0a, p1b=self.p1b, p0b=self.p0b)
         if max(self.p1a + self.p1b, self.p0a + self.p0b) > 1 + 1e-12:
             raise DataError("p1a + p1b and p0a + p0b must each be at most 1.")
         if not abs(self.rho_ou) < 1:
@@ -74,11 +74,6 @@ class TommasiZhang(Design):
     def _selection_cut(self, z: Array | int, x: Array) -> Array:
         return 2 - self.gamma1 * z - x
 
-    @staticmethod
-    def _omitted(selection: Array, noise: Array) -> Array:
-        rest = np.sqrt(1 - SELECTION_CORRELATION**2)
-        return SELECTION_CORRELATION * selection + rest * noise
-
     def arrays(
         self, shape: tuple[int, ...], rng: np.random.Generator
     ) -> dict[str, Array]:
@@ -86,8 +81,8 @@ class TommasiZhang(Design):
         z = np.searchsorted(np.cumsum(INSTRUMENT_SHARES[:-1]), rng.random(shape))
         x, selection, noise, quality, shock = rng.standard_normal((5, *shape))
         x *= X_SD
-        omitted = self._omitted(selection, noise)
-        quality = self.rho_ou * omitted + np.sqrt(1 - self.rho_ou**2) * quality
+        omitted = base.correlated(SELECTION_CORRELATION, selection, noise)
+        quality = base.correlated(self.rho_ou, omitted, quality)
         t_star = (selection >= self._selection_cut(z, x)).astype(np.int64)
         wrong, right = (limits[t_star] for limits in self._cutoffs())
         answer = (2 * t_star - 1) * ((quality >= right) * 1 - (quality < wrong))
@@ -95,17 +90,16 @@ class TommasiZhang(Design):
         return _columns(y, z, x, t_star, answer)
 
     def _support(self) -> pd.DataFrame:
-        xs, x_mass = normal_nodes(24)
-        noise, noise_mass = normal_nodes(32)
+        xs, x_mass = base.normal_nodes(24)
+        noise, noise_mass = base.normal_nodes(32)
         wrong, right = self._cutoffs()
         rows = []
         for (z, z_mass), (x, mass), t_star in product(
             enumerate(INSTRUMENT_SHARES), zip(X_SD * xs, x_mass, strict=True), (0, 1)
         ):
             cut = float(self._selection_cut(z, x))
-            limits = (cut, np.inf) if t_star else (-np.inf, cut)
-            selection, selection_mass = normal_slice(*limits)
-            omitted = self._omitted(selection[:, None], noise)
+            selection, selection_mass = base.normal_side(cut, t_star)
+            omitted = base.correlated(SELECTION_CORRELATION, selection[:, None], noise)
             joint = z_mass * mass * np.outer(selection_mass, noise_mass)
             below_wrong, below_right = (
                 ndtr((limit - self.rho_ou * omitted) / np.sqrt(1 - self.rho_ou**2))
@@ -119,11 +113,10 @@ class TommasiZhang(Design):
                 mean = np.sum(joint * chance * omitted) / total
                 variance = np.sum(joint * chance * (omitted - mean) ** 2) / total
                 spread = np.sqrt(1 + variance)
-                rows += [
-                    (0.5 + self.beta * t_star + x + mean + side * spread, z, x, t_star)
-                    + ((2 * t_star - 1) * quality, total / 2)
-                    for side in (-1, 1)
-                ]
+                answer = (2 * t_star - 1) * quality
+                for side in (-1, 1):
+                    y = 0.5 + self.beta * t_star + x + mean + side * spread
+                    rows.append((y, z, x, t_star, answer, total / 2))
         *columns, probability = map(np.array, zip(*rows, strict=True))
         return pd.DataFrame(_columns(*columns)).assign(probability=probability)
 
