@@ -39,20 +39,22 @@ def moment_covariance(sums: Array, degree: int) -> Array:
     return (products - centres[..., None] * centres[..., None, :]) / sums[..., :1, :1]
 
 
+def _covariance(function: core.Map, sums: Array, degree: int) -> Array:
+    """Return each sample's covariance of a map of the moments, by the delta method."""
+    slopes = core.jacobian(function, cell_moments(sums, degree), 3)
+    by_cell = slopes.reshape(*slopes.shape[:2], sums.shape[1], -1).swapaxes(1, 2)
+    return (by_cell @ moment_covariance(sums, degree) @ by_cell.mT).sum(axis=1)
+
+
+@np.errstate(all="ignore")
 def delta_method(function: core.Map, sums: Array, degree: int) -> tuple[Array, Array]:
     """Apply an identification map to each sample; return values and standard errors.
 
     Both are NaN in a sample where the map has no real value.
     """
-    moments = cell_moments(sums, degree)
-    with np.errstate(all="ignore"):
-        values = function(moments)
-        derivatives = core.jacobian(function, moments, 3)
-        slopes = derivatives.reshape(*values.shape, sums.shape[1], -1)
-        variances = np.einsum(
-            "rpki,rkij,rpkj->rp", slopes, moment_covariance(sums, degree), slopes
-        )
-        return values, np.where(np.isnan(values), np.nan, np.sqrt(variances))
+    values = function(cell_moments(sums, degree))
+    variances = np.linalg.diagonal(_covariance(function, sums, degree))
+    return values, np.where(np.isnan(values), np.nan, np.sqrt(variances))
 
 
 def linear_gmm(
@@ -65,15 +67,7 @@ def linear_gmm(
     moments = cell_moments(sums, degree)
     first = start(moments)
     gaps = conditions(moments, first)[..., None]
-    noise = core.jacobian(lambda moved: conditions(moved, first[:, None]), moments, 3)
-    noise = noise.reshape(*gaps.shape[:2], sums.shape[1], -1)
-    variance = np.einsum(
-        "rpki,rkij,rqkj->rpq",
-        noise,
-        moment_covariance(sums, degree),
-        noise,
-        optimize=True,
-    )
+    noise = _covariance(lambda moved: conditions(moved, first[:, None]), sums, degree)
     slopes = core.jacobian(lambda moved: conditions(moments[:, None], moved), first)
-    weighted = np.swapaxes(np.linalg.solve(variance, slopes), -1, -2)
+    weighted = np.linalg.solve(noise, slopes).mT
     return first - np.linalg.solve(weighted @ slopes, weighted @ gaps)[..., 0]
