@@ -112,7 +112,7 @@ def test_table_2_designs_have_the_rates_of_its_panel_a():
         [0.130, 0.130, 0.130, 0.155, 0.158, 0.159],
         [0.130, 0.130, 0.130, 0.156, 0.156, 0.156],
     ]
-    designs = [hs20.table_2_design(f"column_{number}") for number in range(1, 7)]
+    designs = hs20.TABLE_2.values()
     ours = np.array([[design.alpha0, design.alpha1] for design in designs]).T
     np.testing.assert_allclose(ours[:, 0], alpha0, atol=0.001)
     np.testing.assert_allclose(ours.sum(axis=1), total, atol=0.002)

@@ -1,6 +1,5 @@
 """Tables 1, 2 and A1 to A4 of Haider and Stephens (2020)."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -19,52 +18,39 @@ def _summing_to(total: float, alpha0: Array) -> HaiderStephens:
 
 
 _GENTLE, _STEEP = np.array([0.055, 0.070, 0.085]), np.array([0.035, 0.070, 0.105])
-# The rows of Tables A1 to A3: the sum of the two rates, and the false-positive rates.
-RATES = {"0.00": (0.0, np.zeros(3))} | {
-    f"{0.13 * multiple:.2f}{letter}": (0.13 * multiple, multiple * alpha0)
+_FIXED = _summing_to(0.13, np.full(3, 0.070))
+# The rows of Tables A1 to A3, named by the sum of the two rates.
+ROWS = {"0.00": _summing_to(0.0, np.zeros(3))} | {
+    f"{0.13 * multiple:.2f}{letter}": _summing_to(0.13 * multiple, multiple * alpha0)
     for multiple in (1, 2, 3)
     for letter, alpha0 in (("a", _GENTLE), ("b", _STEEP))
 }
-_RATE_NAMES = ("alpha0", "alpha1")
-_FIXED = _summing_to(0.13, np.full(3, 0.070))
-_FIRST_STAGES = {
-    "column_4": (0.35, 0.50, 0.65),
-    "column_5": (0.10, 0.25, 0.40),
-    "column_6": (0.05, 0.20, 0.35),
+TABLE_2 = {
+    "column_1": _FIXED,
+    "column_2": ROWS["0.13a"],
+    "column_3": ROWS["0.13b"],
+    "column_4": HaiderStephens.noisy_threshold((0.35, 0.50, 0.65)),
+    "column_5": HaiderStephens.noisy_threshold((0.10, 0.25, 0.40)),
+    "column_6": HaiderStephens.noisy_threshold((0.05, 0.20, 0.35)),
 }
-_ERRORS = {
-    "column_2": "normal",
-    "column_3": "heteroskedastic",
-    "column_4": "skewed",
-    "column_5": "skewed_heteroskedastic",
+TABLE_A4 = {
+    "column_1": _FIXED,
+    "column_2": HaiderStephens(errors="normal"),
+    "column_3": HaiderStephens(errors="heteroskedastic"),
+    "column_4": HaiderStephens(errors="skewed"),
+    "column_5": HaiderStephens(errors="skewed_heteroskedastic"),
     # Not printed, and not scored: another reading of column 5.
-    "column_5_mirrored": "opposite_skews",
+    "column_5_mirrored": HaiderStephens(errors="opposite_skews"),
 }
+_RATE_NAMES = ("alpha0", "alpha1")
 
 
-def table_2_design(column: str) -> HaiderStephens:
-    """Return the design of ``"column_1"`` to ``"column_6"`` of Table 2."""
-    if column in _FIRST_STAGES:
-        return HaiderStephens.noisy_threshold(_FIRST_STAGES[column])
-    varying = {"column_2": "0.13a", "column_3": "0.13b"}
-    return _FIXED if column == "column_1" else _row_design(varying[column])
-
-
-def table_a4_design(column: str) -> HaiderStephens:
-    """Return the design of ``"column_1"`` to ``"column_5"`` of Table A4."""
-    return _FIXED if column == "column_1" else HaiderStephens(errors=_ERRORS[column])
-
-
-def _row_design(row: str) -> HaiderStephens:
-    return _summing_to(*RATES[row])
-
-
-def _design(named: Callable[[str], HaiderStephens], cell: Cell) -> HaiderStephens:
+def _design(named: dict[str, HaiderStephens], cell: Cell) -> HaiderStephens:
     """Return a row's or a column's design, with the cell's effect and any other rates."""
     rates = {key: cell[key] for key in _RATE_NAMES if key in cell}
     for key, given in rates.items():
         rates[key] = given if np.ndim(given) else (given,) * 3
-    found = replace(named(cell["design"]), beta=cell["beta"], **rates)
+    found = replace(named[cell["design"]], beta=cell["beta"], **rates)
     for pair in zip(found.alpha0, found.alpha1, strict=True):
         check_signal(*pair)
     return found
@@ -77,26 +63,23 @@ def _summary(estimator: str, values: Array, *others: Row) -> list[Row]:
     if exists.sum() > 1:
         found = values[exists]
         rows += [mean_row("mean", found), sd_row("sd", found)]
-        rows.append(median_row("median", found))
-    return [{"estimator": estimator} | row for row in [*rows, *others]]
+        rows += [median_row("median", found), *others]
+    return [{"estimator": estimator} | row for row in rows]
 
 
 def _simulate_grid(
     cell: Cell, replications: int, rng: np.random.Generator
 ) -> list[Row]:
-    design = _design(_row_design, cell)
+    design = _design(ROWS, cell)
     beta, error = closed_form(normal_sums(design, (replications, cell["n"]), rng))
     exists = np.isfinite(beta)
     covers = np.abs(beta - cell["beta"]) <= critical_value(0.95) * error
-    if exists.sum() < 2:
-        return _summary("varying_rates", beta)
-    return _summary(
-        "varying_rates",
-        beta,
+    of_errors = [
         mean_row("mean_se", error[exists]),
         median_row("median_se", error[exists]),
         mean_row("coverage", 1.0 * covers[exists]),
-    )
+    ]
+    return _summary("varying_rates", beta, *of_errors)
 
 
 def _summaries(estimates: dict[str, Array]) -> list[Row]:
@@ -104,17 +87,13 @@ def _summaries(estimates: dict[str, Array]) -> list[Row]:
 
 
 def _simulate_2(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
-    design = _design(table_2_design, cell)
+    design = _design(TABLE_2, cell)
     return _summaries(table_2(normal_sums(design, (replications, cell["n"]), rng)))
 
 
 def _simulate_a4(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
-    design = _design(table_a4_design, cell)
+    design = _design(TABLE_A4, cell)
     return _summaries(table_a4(row_sums(design, (replications, cell["n"]), rng, 6)))
-
-
-def _columns(names: list[str]) -> list[Cell]:
-    return [{"n": 100_000, "design": name, "beta": 1.0} for name in names]
 
 
 _EFFECTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
@@ -142,27 +121,27 @@ STUDIES = [
     _table_study(
         name="hs20-grid",
         tables=("1", "A1", "A2", "A3"),
-        cells=grid(n=(1000, 10_000, 100_000), design=RATES, beta=_EFFECTS),
+        cells=grid(n=(1000, 10_000, 100_000), design=ROWS, beta=_EFFECTS),
         simulate=_simulate_grid,
         layout=("estimator", "statistic", "n", "design", "beta"),
-        design=partial(_design, _row_design),
+        design=partial(_design, ROWS),
         causes={f"statistic == 'mean_se' and not ({_OUT_OF_REACH})": _RARE_SAMPLES},
     ),
     _table_study(
         name="hs20-rates",
         tables=("2",),
-        cells=_columns([f"column_{number}" for number in range(1, 7)]),
+        cells=grid(n=[100_000], design=TABLE_2, beta=[1.0]),
         simulate=_simulate_2,
         layout=_BY_COLUMN,
-        design=partial(_design, table_2_design),
+        design=partial(_design, TABLE_2),
     ),
     _table_study(
         name="hs20-estimators",
         tables=("A4",),
-        cells=_columns(["column_1", *_ERRORS]),
+        cells=grid(n=[100_000], design=TABLE_A4, beta=[1.0]),
         simulate=_simulate_a4,
         layout=_BY_COLUMN,
-        design=partial(_design, table_a4_design),
+        design=partial(_design, TABLE_A4),
         causes={"design == 'column_5'": _MIRRORED},
     ),
 ]
