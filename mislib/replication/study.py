@@ -4,14 +4,18 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import product
+from functools import partial
+from itertools import product, repeat
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from mislib.core import DataError
+from mislib.core import Array, DataError
+from mislib.designs.base import Design
+from mislib.practice.monte_carlo import trials
 from mislib.practice.summaries import Row
+from mislib.registry import METHODS
 
 Cell = dict[str, Any]
 
@@ -94,8 +98,18 @@ def grid(**axes: Iterable[Any]) -> list[Cell]:
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
-def batches(replications: int, n: int) -> Iterator[tuple[int, int]]:
-    """Yield shapes (samples, n) that hold all replications, a cacheful at a time."""
+def batches(
+    design: Design, replications: int, n: int, rng: np.random.Generator
+) -> Iterator[dict[str, Array]]:
+    """Draw samples of `n` people, a cacheful at a time, as columns [sample, row]."""
     size = max(1, BATCH_VALUES // n)
     for start in range(0, replications, size):
-        yield min(size, replications - start), n
+        yield design.arrays((min(size, replications - start), n), rng)
+
+
+def repeated(
+    method: str, draw: Callable, count: int, rng: np.random.Generator, **given: Any
+) -> Iterator[Any]:
+    """Yield a method's result on each of `count` samples, or else its refusal."""
+    call = partial(METHODS[method].run, **given)
+    return (result for (result,) in trials(draw, [call], repeat(rng, count)))

@@ -6,7 +6,6 @@ that the method needs. Errors and widths are stored as multiples of the target.
 
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,10 @@ import pandas as pd
 from mislib import designs
 from mislib.designs import CommonGround
 from mislib.designs.base import Design
-from mislib.practice.monte_carlo import score, trials
+from mislib.practice.monte_carlo import score
 from mislib.practice.summaries import Row, mean_row, median_row
 from mislib.registry import METHODS, Method
-from mislib.replication.study import Cell, Study
+from mislib.replication.study import Cell, Study, repeated
 
 N, DRAWS = 5000, 200
 # Widths can be infinite, so these medians do not interpolate.
@@ -123,9 +122,9 @@ def _simulate(cell: Cell, replications: int, rng: np.random.Generator) -> list[R
     arguments |= {name: true_errors(setting.design)[name] for name in told}
     if "v" not in entry.roles and setting.by:
         arguments["by"] = setting.by
-    truth, call = target(setting, entry), partial(entry.run, **arguments)
-    results = trials(partial(draw, setting, entry), [call], repeat(rng, replications))
-    scores = pd.DataFrame([score(result, truth) for (result,) in results])
+    truth, sample = target(setting, entry), partial(draw, setting, entry)
+    results = repeated(entry.name, sample, replications, rng, **arguments)
+    scores = pd.DataFrame([score(result, truth) for result in results])
     answered = (scores["answered"] & ~scores["is_empty"]).to_numpy()
     covered, warned = answered & scores["covers"], scores["warned"].to_numpy()
     errors, widths = scores[["error", "width"]].to_numpy()[answered].T / truth

@@ -47,10 +47,8 @@ def gmm_intervals(sums: Array) -> Array:
 
 
 def _simulate_gmm(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
-    sums = [
-        power_sums(design(cell).arrays(shape, rng), cells=2, degree=6)
-        for shape in batches(replications, cell["n"])
-    ]
+    samples = batches(design(cell), replications, cell["n"], rng)
+    sums = [power_sums(columns, cells=2, degree=6) for columns in samples]
     lower, upper = gmm_intervals(np.concatenate(sums)).T
     exists = np.isfinite(lower)
     covers = (lower <= cell["beta"]) & (cell["beta"] <= upper)

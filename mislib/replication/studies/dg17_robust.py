@@ -42,8 +42,7 @@ def _samples(
     The paper uses one matrix of draws throughout. We renew it with each batch, so that
     its noise averages out.
     """
-    for shape in batches(replications, cell["n"]):
-        columns = design(cell).arrays(shape, rng)
+    for columns in batches(design(cell), replications, cell["n"], rng):
         sums = power_sums(columns, cells=2, degree=6)
         means = sums[..., :4, :] / cell["n"]
         terms = linearise_equalities("higher_moments", means, published)

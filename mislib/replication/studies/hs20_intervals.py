@@ -52,10 +52,9 @@ def _problems(
     n: int, beta: float, upper: problem.Upper, replications: int
 ) -> dict[str, list[problem.EffectTest]]:
     rng = np.random.default_rng([n, round(100 * beta)])
-    design = HaiderStephens(beta=beta)
     problems: dict[str, list[problem.EffectTest]] = {form: [] for form in FORMS}
-    for shape in batches(replications, n):
-        sums = power_sums(design.arrays(shape, rng), cells=3, degree=4)
+    for columns in batches(HaiderStephens(beta=beta), replications, n, rng):
+        sums = power_sums(columns, cells=3, degree=4)
         fits = {form: linearise(sums, upper, form) for form in FORMS}
         normals = rng.standard_normal((len(sums), DRAWS, fits["full"][0].shape[1]))
         for form, (estimates, cov) in fits.items():

@@ -1,7 +1,6 @@
 """Our own Monte Carlo of Propositions 1 to 3 of ks22. The paper has no simulations."""
 
 from functools import partial
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,9 @@ from mislib.designs.ks22 import KasaharaShimotsu
 from mislib.methods.eigen.assumptions import Labels, equal_eigenvalues
 from mislib.methods.eigen.kernels import ALPHA0, BETA
 from mislib.methods.eigen.solve import Model, solve
-from mislib.practice.monte_carlo import trials
 from mislib.practice.summaries import Row, mean_row, median_row
-from mislib.registry import METHODS
 from mislib.replication.studies import batch, dg17
-from mislib.replication.study import Cell, Study, batches
+from mislib.replication.study import Cell, Study, batches, repeated
 
 CLUSTER_SIZE, POINTS = 10, (0.25, 0.5, 0.75)
 MODELS = {"varying rates": Model(), "fixed rates": Model(False, True, True)}
@@ -102,10 +99,8 @@ def _summarise(estimator: str, errors: Array, std_errors: Array) -> list[Row]:
 
 
 def _grid(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
-    parts = [
-        estimates(design(cell).arrays(shape, rng), MODELS[cell["scenario"]])
-        for shape in batches(replications, cell["n"])
-    ]
+    samples = batches(design(cell), replications, cell["n"], rng)
+    parts = [estimates(columns, MODELS[cell["scenario"]]) for columns in samples]
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     flags = zip(["rejects_pct", "constrained_pct"], found.pop("flags").T, strict=True)
     rows = [{"estimator": "eigen"} | mean_row(name, 100 * x) for name, x in flags]
@@ -137,11 +132,10 @@ def draw(scenario: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
 
 def _check(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
     n, options, truth = CHECKS[cell["scenario"]]
-    run = METHODS["eigen_decomposition"].run
-    call = partial(run, y="y", t="t", z="z", v="v", **options)
     sample = partial(draw, cell["scenario"], n)
-    results = trials(sample, [call], repeat(rng, replications))
-    fits, rows = [fit for (fit,) in results], []
+    given = {role: role for role in "ytzv"} | options
+    fits = list(repeated("eigen_decomposition", sample, replications, rng, **given))
+    rows = []
     for name, effect in truth.items():
         pairs = [
             (np.nan, np.nan)
@@ -167,12 +161,9 @@ def _cell(scenario: str, n: int, interaction: float) -> Cell:
 
 
 _DEFAULT = 3.06  # The interaction in the default design, to two decimals.
+_SIZES = 1000, 4000, 16000, 64000
 CELLS = [
-    *(
-        _cell("varying rates", n, k)
-        for k in (4, 2, 1, 0)
-        for n in (1000, 4000, 16000, 64000)
-    ),
+    *(_cell("varying rates", n, k) for k in (4, 2, 1, 0) for n in _SIZES),
     *(_cell("fixed rates", n, 0) for n in (250, 1000, 4000, 16000)),
     *(_cell(name, n, _DEFAULT) for name, (n, *_) in CHECKS.items()),
 ]

@@ -5,7 +5,6 @@ rows describe the samples that gave an estimate, whose share is the row ``exists
 """
 
 from functools import partial
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,8 @@ import pandas as pd
 
 from mislib import core
 from mislib.designs import LatentTypes
-from mislib.practice.monte_carlo import trials
 from mislib.practice.summaries import Row, mean_row, median_row
-from mislib.registry import METHODS
-from mislib.replication.study import Cell, Study
+from mislib.replication.study import Cell, Study, repeated
 
 BATCH, CLUSTER_SIZE = 20, 20
 TYPE_EFFECT = "beta[u=0, v=0]"
@@ -99,12 +96,9 @@ def _simulate(cell: Cell, replications: int, rng: np.random.Generator) -> list[R
     own = people.mean("effect", given="u_star == 0 and v == 0")
     truth = pd.Series({"beta": people.mean("effect"), TYPE_EFFECT: own})
     options = {role: role for role in "ytzvu"} | OPTIONS.get(cell["design"], {})
-    call = partial(METHODS["latent_types"].run, **options)
     sample = partial(_draw, cell, design, people)
-    results = trials(sample, [call], repeat(rng, replications))
-    records = [
-        _record(fit, truth) for (fit,) in results if isinstance(fit, core.Estimate)
-    ]
+    fits = repeated("latent_types", sample, replications, rng, **options)
+    records = [_record(fit, truth) for fit in fits if isinstance(fit, core.Estimate)]
     rows = [mean_row("exists", np.arange(replications) < len(records))]
     if len(records) > 1:
         for name, values in pd.DataFrame(records, dtype=float).items():

@@ -1,7 +1,6 @@
 """Our own check of the standard errors for strata, few clusters and many dummies."""
 
 from functools import partial
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ import pandas as pd
 from mislib.core import Array
 from mislib.core.options import Replicates
 from mislib.designs import CommonGround
-from mislib.practice.monte_carlo import score, trials
+from mislib.practice.monte_carlo import score
 from mislib.practice.summaries import Row, mean_row
 from mislib.registry import METHODS
-from mislib.replication.study import Cell, Study
+from mislib.replication.study import Cell, Study, repeated
 
 PEOPLE, SHOCK, PAIRS = 100, 0.15, 150
 _STRATA = {"strata": "stratum", "cluster": "village", "weights": "weight"}
@@ -72,9 +71,8 @@ def _simulate(cell: Cell, replications: int, rng: np.random.Generator) -> list[R
         arguments |= {"step": 0.02, "draws": 1000}
     truth = 1 / 0.7 if entry.name == "iv" else 1.0  # IV aims at beta / s.
     samples = partial(draw, layout, entry.z_values[0] > 2)
-    call = partial(entry.run, **arguments)
-    results = trials(samples, [call], repeat(rng, replications))
-    scores = pd.DataFrame([score(result, truth) for (result,) in results])
+    results = repeated(entry.name, samples, replications, rng, **arguments)
+    scores = pd.DataFrame([score(result, truth) for result in results])
     answered, covered, warned = scores[["answered", "covers", "warned"]].to_numpy().T
     return [
         mean_row("coverage_pct", 100 * covered[answered]),

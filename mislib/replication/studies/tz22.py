@@ -58,10 +58,7 @@ def _design(cell: Cell) -> TommasiZhang:
 
 def _simulate(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
     design = _design(cell)
-    parts = [
-        estimates(design.arrays(shape, rng))
-        for shape in batches(replications, cell["n"])
-    ]
+    parts = list(map(estimates, batches(design, replications, cell["n"], rng)))
     rows = []
     for name in parts[0]:
         values, errors = np.hstack([part[name] for part in parts])
