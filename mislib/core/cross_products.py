@@ -1,8 +1,8 @@
 """The weighted cross-products of some variables, from one pass over the rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,26 +14,25 @@ from mislib.core.types import Array, Block
 _MANY_DUMMIES = 8
 
 
-@dataclass(frozen=True)
-class _Coded:
+class _Coded(NamedTuple):
     """Many dummies of one factor, read through its codes. `places` are theirs in a form."""
 
     factor: Factor
     places: Array
     codes: Array
 
-    @staticmethod
-    def among(variables: Sequence[Variable]) -> "_Coded | None":
-        """Find the factor with the most dummies, if it has enough to gain by this."""
-        found: dict[Factor, dict[int, int]] = {}
-        for place, variable in enumerate(variables, 1):
-            if variable.marks is not None:
-                found.setdefault(variable.marks[0], {})[variable.marks[1]] = place
-        for factor in sorted(found, key=lambda factor: -len(found[factor]))[:1]:
-            if len(found[factor]) >= _MANY_DUMMIES:
-                codes, places = np.transpose(list(found[factor].items()))
-                return _Coded(factor, places, codes)
+
+def _most_dummies(variables: Sequence[Variable]) -> _Coded | None:
+    """Find the factor with the most dummies, if it has enough to gain by this."""
+    found: dict[Factor, dict[int, int]] = {}
+    for place, variable in enumerate(variables, 1):
+        if variable.marks is not None:
+            found.setdefault(variable.marks[0], {})[variable.marks[1]] = place
+    factor = max(found, key=lambda factor: len(found[factor]), default=None)
+    if factor is None or len(found[factor]) < _MANY_DUMMIES:
         return None
+    codes, places = np.transpose(list(found[factor].items()))
+    return _Coded(factor, places, codes)
 
 
 class CrossProducts:
@@ -50,7 +49,7 @@ class CrossProducts:
         centres: Sequence[float],
     ) -> None:
         self.variables, self.centres = variables, np.array(centres)
-        self._coded, size = _Coded.among(variables), len(variables) + 1
+        self._coded, size = _most_dummies(variables), len(variables) + 1
         self._dense = np.arange(size)
         if self._coded is None:
             parts = (cross_products(self._values(b), w) for b, w in sample.blocks())

@@ -22,12 +22,6 @@ from mislib.files.values import Cells, is_number
 
 # In a tie the comma loses, since it is also a decimal mark.
 _SEPARATORS = "\t;|,"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _BYTE_ORDER = re.compile("^(\ufeff|\xef\xbb\xbf)+")
 # A row put after the last. If it does not come back, a quote was left open.
 _END = "\x03"
@@ -35,9 +29,10 @@ _END = "\x03"
 
 def _wide_encoding(start: bytes) -> str | None:
     """Tell UTF-16 and UTF-32, by their marks or their zeros."""
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 2:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -105,6 +100,7 @@ class _Text:
         self.separator = _find_separator(lines) if separator is None else separator
         if not isinstance(self.separator, str) or len(self.separator) != 1:
             raise DataError(f"cannot be split by {separator!r}: give one character.")
+        self._mark = request.decimal or ("," if self.separator == ";" else ".")
         is_split = separator or request.header or set(text) & set(_SEPARATORS)
         lengths = {len(line.rstrip("\n")) for line in lines if line.strip()}
         if not is_split and re.match(r"[A-Z ]*\d{5}", text) and len(lengths) == 1:
@@ -160,10 +156,6 @@ class _Text:
         )
         body = self._regular_body(start, width, wanted) if is_plain and wanted else None
         return body or self._irregular_body(start, width, wanted)
-
-    @property
-    def _mark(self) -> str:
-        return self.request.decimal or ("," if self.separator == ";" else ".")
 
     def _types(self, start: int, wanted: list[int]) -> dict[int, str]:
         """Let pyarrow convert what has one reading only: 0/1, and long fractions."""
