@@ -64,9 +64,8 @@ class Inversion:
         """Search each group's rates, and join the groups' sets."""
         size, draws, notes = (1 - level) / 2 / len(self.groups), self.draws, []
         if draws * size < core.TAIL_DRAWS:
-            core.check_count(
-                "draws", draws := ceil(core.TAIL_DRAWS / size), 100, MAX_DRAWS
-            )
+            draws = ceil(core.TAIL_DRAWS / size)
+            core.check_count("draws", draws, 100, MAX_DRAWS)
             notes.append(f"Used {draws:,} draws, to resolve a tail of {size:.2g}.")
         rows, hulls, regions = [], list[Piece](), {}
         for label, (tables, theta1_set) in progress(self.groups.items(), "intervals"):

@@ -67,9 +67,8 @@ class Rule(NamedTuple):
 class Workspace(NamedTuple):
     """The moments at one pair of rates. Equalities come first."""
 
-    start: (
-        Array  # a moment uses the constant, four features from here, and the controls
-    )
+    # A moment uses the constant, four features from its `start`, and the controls.
+    start: Array
     coef: Array  # [moment, those features]
     hinge: Array  # [moment, (cell, slot)]; the cell is -1 if there is none
     hinge_coef: Array  # [moment, (1, y)]
@@ -393,14 +392,9 @@ def _best_move(
         h00, h01, h11 = h00 + slope0**2, h01 + slope0 * slope1, h11 + slope1**2
     # The best point is inside or on an edge. Each start below leads to one of those.
     free = (h01 * g1 - h11 * g0) / max(h00 * h11 - h01**2, 1e-300)
+    on_low1, on_high1 = -(g0 + h01 * low1) / h00, -(g0 + h01 * high1) / h00
     least, best0, best1 = 0.0, 0.0, 0.0
-    for start in (
-        free,
-        low0,
-        high0,
-        -(g0 + h01 * low1) / h00,
-        -(g0 + h01 * high1) / h00,
-    ):
+    for start in (free, low0, high0, on_low1, on_high1):
         move0 = min(max(start, low0), high0)
         move1 = min(max(-(g1 + h01 * move0) / h11, low1), high1)
         change = move0 * (2 * g0 + h00 * move0 + 2 * h01 * move1)
@@ -640,10 +634,8 @@ def scan(
             alpha0, alpha1 = rates[i], rates[line - i]
             if max(alpha0 - reach, 0) + max(alpha1 - reach, 0) > LARGEST_SUM + 1e-9:
                 continue
-            if (
-                _exceedances(t, w, draws, alpha0, alpha1, reach, spent, rule)[1]
-                >= rule.enough
-            ):
+            _, above = _exceedances(t, w, draws, alpha0, alpha1, reach, spent, rule)
+            if above >= rule.enough:
                 found = True
                 if not region.size:
                     break
