@@ -230,7 +230,7 @@ def sensitivity(
     steps = np.linspace(0, 0.95, 20)
     for rate in assumed.keys() - grids.keys():
         along = allows(*(steps * (name == rate) for name in assumed))
-        top = 1.2 * steps[along].max(initial=0) + 0.05
+        top = 1.2 * steps[along].max(initial=0) + 0.1
         grids[rate] = np.linspace(0, np.clip(top.round(1), 0.1, 0.95), 51)
     mesh = np.meshgrid(*(grids[r] for r in assumed), indexing="ij")
     pairs = np.reshape(mesh, (2, -1))

@@ -5,14 +5,13 @@ Given the report, the outcome is a mixture of two distributions. Each estimator 
 the two means from the first three moments of those two mixtures.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import Literal, Unpack
 
 import numpy as np
 
 from mislib import core, theory
-from mislib.core import Array, Caution, Data, Fit, Sample
+from mislib.core import Array, Data, Fit, Sample
 from mislib.methods.exogenous import fixed_rates
 from mislib.registry import method
 
@@ -35,24 +34,10 @@ def identify(assume: str, pooled: Array) -> Array:
     return np.stack([beta, *theory.rates_from_means(E, c, beta)], axis=-1)
 
 
-def _doubt_gap(sample: Sample, moments: core.Linearised) -> list[Caution]:
-    """Caution where noise in the third moments, over the gap in means, swamps the effect.
-
-    The estimate's own standard error is no guide: noise makes it large and seem precise.
-    """
-
-    def gaps(pooled: Array) -> Array:
-        E = _by_report(pooled)
-        skew = E["Y3"] - 3 * E["Y"] * E["Y2"] + 2 * E["Y"] ** 3
-        return np.stack([E["Y"][1] - E["Y"][0], skew[1] - skew[0]], axis=-1)
-
-    found = moments.through(gaps)
-    if found.value[0] ** 6 > core.covariance(sample, found, False)[1, 1] / 4:
-        return []
-    return core.weakly_identified(
-        f"The gap in {sample.y.name!r} between the two reports is too small for its third "
-        f"moments to show the error rates. {fixed_rates.ALTERNATIVES}"
-    )
+def _skew_gap(pooled: Array) -> Array:
+    E = _by_report(pooled)
+    skew = E["Y3"] - 3 * E["Y"] * E["Y2"] + 2 * E["Y"] ** 3
+    return (skew[1] - skew[0])[..., None]
 
 
 def _fit_mixtures(assume: str, sample: Sample) -> Fit:
@@ -68,7 +53,7 @@ def _fit_mixtures(assume: str, sample: Sample) -> Fit:
 
     found = core.NetOutcome(sample, sample.everyone, 3).solve(theta1)
     E = _by_report(found.moments.value)
-    fixed_rates.require_effect(E["Y"][1] - E["Y"][0])
+    fixed_rates.require_effect(gap := E["Y"][1] - E["Y"][0])
     with np.errstate(all="ignore"):
         if not np.isfinite(identify(assume, found.moments.value)).all():
             raise core.NotIdentifiedError(
@@ -82,8 +67,11 @@ def _fit_mixtures(assume: str, sample: Sample) -> Fit:
             "pair of its roots fits as well. The outer pair is reported."
         )
     rates = found.moments.through(partial(identify, assume))
-    cautions += _doubt_gap(sample, found.moments)
-    return replace(fixed_rates.rate_fit(rates, found, {}, cautions), doubts=None)
+    why = "the gap between the two reports' means is small beside the third moments' noise"
+    cautions += fixed_rates.doubt_noise(
+        sample, found.moments.through(_skew_gap), 2 * gap**3, why
+    )
+    return fixed_rates.rate_fit(rates, found, {}, cautions)
 
 
 @method("Exogenous treatment; non-differential errors; equal error moments", row=6)

@@ -1,7 +1,6 @@
 """The steps that estimators of fixed error rates share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,6 @@ from mislib import core, theory
 from mislib.core import Array, Caution, Fit, Linearised, Sample
 
 NAMES = ("beta", "alpha0", "alpha1")
-# Beyond this standard error, the data say nothing at all about a rate.
-_VAGUE = 0.5
 ALTERNATIVES = (
     "For an exogenous treatment, mislib.exogenous_bounds gives bounds. "
     "With an instrument, mislib.iv_bounds and mislib.sharp_set give bounds, and "
@@ -66,15 +63,19 @@ def doubt_piles(sample: Sample) -> list[Caution]:
     )
 
 
-def _doubt_rates(
-    names: Sequence[str], values: core.Values, errors: core.Values
+def doubt_noise(
+    sample: Sample, noisy: Linearised, most: float, what: str
 ) -> list[Caution]:
-    """Caution against rates that the data do not determine."""
-    if not (vague := [name for name in names if errors[name] > _VAGUE]):
+    """Caution if what the rates are read from has a standard error above `most`.
+
+    The effect's own error is no guide: noise can make a wrong solution look precise. Each
+    method's limit is where the audit's intervals begin to fall short.
+    """
+    if core.covariance(sample, noisy, definite=False)[0, 0] <= most**2:
         return []
     return core.weakly_identified(
-        f"The error rates are weakly identified ({vague[0]} has a standard error of "
-        f"{errors[vague[0]]:.2g}), so normal intervals may mislead. {ALTERNATIVES}"
+        f"The error rates are weakly identified, since {what}. So normal intervals may "
+        f"mislead. {ALTERNATIVES}"
     )
 
 
@@ -96,5 +97,4 @@ def rate_fit(
         effects=[effect],
         chances=rates,
         rates=[rates],
-        doubts=partial(_doubt_rates, rates),
     )

@@ -1,6 +1,5 @@
 """An exogenous treatment, with a variable that may also shift the outcome (Lewbel)."""
 
-from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -44,9 +43,7 @@ def _fit_lewbel(sample: Sample) -> Fit:
     params, tests = core.efficient_gmm(sample, found.moments, conditions, start)
     fixed_rates.require_effect(params.value[0])
     rates = fixed_rates.rates_from(params, theory.effect_and_rates)
-    # In the audit, its intervals cover however vague the rates are.
-    fit = replace(fixed_rates.rate_fit(rates, found, tests), doubts=None)
-    return fit.with_stage(stage)
+    return fixed_rates.rate_fit(rates, found, tests).with_stage(stage)
 
 
 @method(

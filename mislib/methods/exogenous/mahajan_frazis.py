@@ -4,6 +4,7 @@ Both solve the same two conditions, as set out by DiTraglia and García-Jimeno (
 2017): given the instrument, the means of y and of y * t are linear in the mean of t.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -31,6 +32,12 @@ def conditions(E: dict, theta1: Any, gamma0: Any, gamma1: Any, kappa1: Any) -> l
     u = E["Y"] - kappa1 * E["1"] - theta1 * E["T"]
     v = E["TY"] - (kappa1 + gamma1) * E["T"] - gamma0 * E["1"]
     return [*u, *v]
+
+
+def _slope_within(E: dict) -> tuple:
+    return (
+        E["share"] @ theory.covariances(E) / (E["share"] @ (E["T"] * (1 - E["T"]))),
+    )
 
 
 def as_cells(products: Array) -> Array:
@@ -65,17 +72,21 @@ def fit_lines(sample: Sample) -> Fit:
         core.require_cells(sample, cells, weighting=len(cells) > 2)
         multipliers, shares = None, core.cell_shares(sample, cells)
 
-    def first(moments: Array) -> Array:
-        own = as_cells(moments) if sample.linear_z else moments
-        return core.on_moments(start, shares)(own)
+    def on_cells(function: Callable[[dict], tuple]) -> core.Map:
+        read = core.on_moments(function, shares)
+        return (lambda products: read(as_cells(products))) if sample.linear_z else read
 
+    first = on_cells(start)
     stage = core.first_stage(sample)
     net = core.NetOutcome(sample, cells, 1, multipliers=multipliers)
     found = net.solve(lambda moments: first(moments)[..., 0])
     params, tests = core.efficient_gmm(sample, found.moments, conditions, first)
     fixed_rates.require_effect(params.value[0])
     rates = fixed_rates.rates_from(params.take([0, 1, 2]), theory.effect_and_rates)
-    return fixed_rates.rate_fit(rates, found, tests).with_stage(stage)
+    (slope,) = on_cells(_slope_within)(found.moments.value)
+    why = "the IV estimate's standard error is well above the least-squares slope"
+    weak = fixed_rates.doubt_noise(sample, params.take([0]), 1.75 * slope, why)
+    return fixed_rates.rate_fit(rates, found, tests, weak).with_stage(stage)
 
 
 @method("Exogenous treatment; non-differential errors; rates fixed across z", row=3)

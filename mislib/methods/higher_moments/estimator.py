@@ -72,13 +72,18 @@ def fit_thetas(sample: Sample, order: int) -> Thetas:
     return Thetas(theta, found, stage, tests)
 
 
+def _doubts(sample: Sample, theta: Linearised) -> list[core.Caution]:
+    why = "they divide by powers of an IV estimate that is within 7 standard errors of zero"
+    weak = fixed_rates.doubt_noise(sample, theta.take([0]), theta.value[0] / 7, why)
+    return fixed_rates.doubt_piles(sample) + weak
+
+
 def fit_third_order(sample: Sample) -> Fit:
     """Estimate the effect and both rates (Theorem 2.3)."""
     theta, found, stage, tests = fit_thetas(sample, 3)
     rates = fixed_rates.rates_from(theta, theory.point_identification)
-    return fixed_rates.rate_fit(
-        rates, found, tests, fixed_rates.doubt_piles(sample)
-    ).with_stage(stage)
+    fit = fixed_rates.rate_fit(rates, found, tests, _doubts(sample, theta))
+    return fit.with_stage(stage)
 
 
 def _fit_second_order(restriction: Restriction | None, sample: Sample) -> Fit:
@@ -89,10 +94,8 @@ def _fit_second_order(restriction: Restriction | None, sample: Sample) -> Fit:
     null = "equal error rates, as with no misclassification"
     tests["no_misclassification"] = core.wald_test(sample, gap, null)
     names = _SECOND_ORDER_NAMES[restriction]
-    fit = fixed_rates.rate_fit(
-        params, found, tests, fixed_rates.doubt_piles(sample), names
-    ).with_stage(stage)
-    return fit if restriction else replace(fit, chances=(), doubts=None)
+    fit = fixed_rates.rate_fit(params, found, tests, _doubts(sample, theta), names)
+    return (fit if restriction else replace(fit, chances=())).with_stage(stage)
 
 
 @method(KEY_ASSUMPTION, row=10, target="compliers")
