@@ -15,7 +15,6 @@ from mislib.core.checks.cells import FEW_IN_CELL, SMALL_CELL, are_small
 from mislib.core.checks.cells import require_cells
 from mislib.core.checks.first_stages import doubt_strength
 from mislib.core.checks.outcome_range import Range
-from mislib.core.checks.rates import faint
 from mislib.core.columns.answers import NO, YES, meanings_of, with_named_blanks
 from mislib.core.columns.population import HUGE, PROBABILITY, Population, generator
 from mislib.core.columns.table import NOTE, Column, Table, as_list, is_categorical
@@ -24,11 +23,11 @@ from mislib.core.columns.variables import numeric, positions
 from mislib.core.covariances import Influence, covariance, definite_covariance
 from mislib.core.covariances import noted_covariance, sandwich
 from mislib.core.delta import STEP, Linearised, jacobian, stack
-from mislib.core.errors import DataError, NotIdentifiedError, OptionError
+from mislib.core.errors import REFUSALS, DataError, NotIdentifiedError, OptionError
 from mislib.core.errors import checked_arithmetic, listed, offer_bins, plain
 from mislib.core.finished import Finished, Group, Numbers
 from mislib.core.finishing import finish
-from mislib.core.fitting import Fit, Values, control_names
+from mislib.core.fitting import Fit, control_names
 from mislib.core.gmm import ChiSquared, Conditions, efficient_gmm, outnumber_clusters
 from mislib.core.gmm import wald_test, whitener
 from mislib.core.intervals import TAIL_DRAWS, average, critical_value, cut_to, fieller

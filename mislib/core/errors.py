@@ -18,6 +18,10 @@ class NotIdentifiedError(ValueError):
     """The estimate does not exist in this sample."""
 
 
+# The two ways in which a method declines to answer.
+REFUSALS = DataError, NotIdentifiedError
+
+
 class IdentificationWarning(UserWarning):
     """The estimate exists, but is fragile. Each kind of `Caution` has a subclass."""
 

@@ -17,18 +17,15 @@ from mislib.core.progress import progress
 from mislib.core.report import Report
 from mislib.core.sample import Sample
 from mislib.core.targets import Target, describe_target
-from mislib.core.types import STRONG_F, WEAK_F
+from mislib.core.types import STRONG_F
 from mislib.core.units import count_units, doubt_units
 
-# What a weak first stage does to a method.
-_UNRELIABLE = f"Below F = {WEAK_F}, estimates and intervals are unreliable."
-_BIASED = (
-    "The estimate leans towards least squares. Rely on its interval, which is Anderson "
-    "and Rubin's."
+# What a weak first stage does to a method, and to one with the Anderson-Rubin interval.
+_UNRELIABLE = (
+    "Estimates and intervals may mislead. With one instrument, iv allows for it."
 )
-_NOT_WALD = (
-    f"With F below {STRONG_F}, beta has the Anderson-Rubin interval and p-value."
-)
+_BIASED = "The estimate leans towards least squares. Its Anderson-Rubin interval holds."
+_NOT_WALD = f"With F below {STRONG_F}, beta's interval and p-value are Anderson-Rubin."
 
 
 def finish(
@@ -100,29 +97,25 @@ def _finish_group(sample: Sample, share: float, fit: Fit, limits: Range) -> Grou
     remarks = [*fit.remarks, *notes, *cautions, *_doubts(fit, numbers, limits)]
     if fit.outside is not None:
         numbers = replace(numbers, cov=numbers.cov + fit.outside @ fit.outside.T)
-    if (
-        fit.is_ratio
-        and fit.stages.instruments == len(stages) == 1
-        and stages[0].f < STRONG_F
-    ):
+    is_ratio = fit.is_ratio and fit.stages.instruments == len(stages) == 1
+    if is_ratio and stages[0].f < STRONG_F:
         numbers = replace(numbers, divisor=(cov[0, -1] / value[-1], 1 / stages[0].f))
     return Group(sample, share, fit, numbers, [*stages, *fit.first_stages], remarks)
 
 
 def _doubts(fit: Fit, numbers: Numbers, limits: Range) -> list[Remark]:
-    """Flag impossible estimates and a report that is noise, and add the fit's doubts."""
+    """Flag impossible estimates and a report that is noise."""
     values, errors = numbers.values, numbers.errors
     effects = [name for name in fit.effects if name in values]
     remarks = not_probabilities(values, errors, fit.chances)
     remarks += limits.impossible(values, errors, effects, fit.means)
-    doubts = [] if fit.doubts is None else fit.doubts(values, errors)
     for places in map(numbers.places, fit.rates):
         # Two rates sum to at least the size of their difference.
         total = abs(numbers.array[places].sum())
         error = np.sqrt(max(numbers.cov[places][:, places].sum(), 0))
         if found := faint(1 - total, error):
-            return [*remarks, *found, *doubts]
-    return [*remarks, *doubts]
+            return [*remarks, *found]
+    return remarks
 
 
 def _average(sample: Sample, groups: list[Group]) -> tuple[Numbers, list[str]]:

@@ -12,19 +12,12 @@ from mislib.core.checks.crowding import check_controls
 from mislib.core.checks.weights import require_spread
 from mislib.core.columns.variables import Variable
 from mislib.core.delta import Linearised, stack
-from mislib.core.errors import (
-    DataError,
-    NotIdentifiedError,
-    checked_arithmetic,
-    offer_bins,
-)
+from mislib.core.errors import REFUSALS, checked_arithmetic, offer_bins
 from mislib.core.gmm import ChiSquared
 from mislib.core.linear import Stages
 from mislib.core.report import FirstStage
 from mislib.core.sample import Sample
 from mislib.core.types import Array
-
-Values = Mapping[str, float]
 
 _NOTHING = Linearised(np.empty(0), lambda block, slopes: slopes, np.empty((0, 0)))
 
@@ -51,8 +44,6 @@ class Fit:
     is_ratio
         Whether ``beta`` is a reduced form over the first-stage slope. With one weak
         instrument, its interval is then Anderson and Rubin's.
-    doubts
-        From the parameters and their standard errors to further cautions.
     outside
         The parameters' errors [parameter, source] from sources outside the data, which
         are independent of each other and common to all groups.
@@ -73,7 +64,6 @@ class Fit:
     chances: Sequence[str] = ()
     rates: Sequence[Sequence[str]] = ()
     is_ratio: bool = False
-    doubts: Callable[[Values, Values], list[Caution]] | None = None
     outside: Array | None = None
     unseen: Array | float = 0.0
     details: Any = None
@@ -103,7 +93,7 @@ def run_fit(sample: Sample, fit: Callable[[Sample], Fit]) -> Fit:
     try:
         with checked_arithmetic():
             found = fit(sample)
-    except (DataError, NotIdentifiedError) as error:
+    except REFUSALS as error:
         cautions = [one for one in sample.remarks if isinstance(one, Caution)]
         if not (causes := [text for kind, text in cautions if kind == "suspect input"]):
             raise
@@ -119,7 +109,7 @@ def naming_group(where: str, group: Sample) -> Iterator[None]:
         with checked_arithmetic():
             group.require_clusters()
             yield
-    except (DataError, NotIdentifiedError) as error:
+    except REFUSALS as error:
         if group.nobs > 2:
             raise type(error)(f"{where}{error}") from None
         cure = f"`by` leaves too few rows in this group. {offer_bins()}"

@@ -12,7 +12,7 @@ import numpy as np
 
 from mislib.core.cautions import Caution, few_units
 from mislib.core.columns.variables import Factor, Variable, blocks
-from mislib.core.errors import DataError, NotIdentifiedError
+from mislib.core.errors import REFUSALS, NotIdentifiedError
 from mislib.core.kernels import add_by_code
 from mislib.core.linear import Regressions
 from mislib.core.sample import Sample
@@ -20,12 +20,14 @@ from mislib.core.types import Array, Block
 
 # With this many units, a normal 95% interval covers about 94%.
 AMPLE = 50
+# With no more than this many, no interval is sure to.
+FEW = 10.5
 # The correlation within clusters at which they are counted.
 _CORRELATION = 0.25
 
 
 class Part(NamedTuple):
-    """A group's rows, each one's `influence` on the effect, and its outcome's weight in it.
+    """A group's rows, with their `influence` on the effect and their outcomes' weight.
 
     The variance that is `unseen` counts as one more unit.
     """
@@ -39,11 +41,12 @@ class Part(NamedTuple):
 class Units(NamedTuple):
     """The `count` of equal units that would give as stable a variance.
 
-    `by_design` is that count for a well-behaved outcome, and `own_df` the degrees of
-    freedom that the kind of error has anyway. `way` holds the clusters, if any.
+    `seen` is that count from the influence terms alone, and `by_design` that for a normal
+    outcome. The kind of error has `own_df` anyway. `way` holds the clusters, if any.
     """
 
     count: float
+    seen: float
     by_design: float
     own_df: float
     way: Factor | None
@@ -62,7 +65,7 @@ class Units(NamedTuple):
 def _usual_contrast(sample: Sample) -> Variable:
     """Compare rows as the report's regression on the instruments does, or take a mean."""
     contrast = None
-    with suppress(DataError, NotIdentifiedError):
+    with suppress(*REFUSALS):
         if "t" in sample.roles:
             model = Regressions(sample, [sample.t, *sample.instruments])
             basis = model.basis(sample.instruments or [sample.t])
@@ -119,26 +122,24 @@ def _count(sample: Sample, parts: Sequence[Part], way: Factor | None) -> Units:
     miss. So the count is also taken from the design, at the outcome's own kurtosis.
     """
     variance, (shares, fourths) = sample.variance, _totals(sample, parts, way)
-    unseen = sum(
-        p.unseen * (p.sample.total_weight / sample.total_weight) ** 2 for p in parts
-    )
+    unseen = sum(one.unseen * one.sample.total_weight**2 for one in parts)
+    unseen /= sample.total_weight**2
     whole, noise = (shares.sum(axis=1) + [unseen, 0]) ** 2, fourths
     if not variance.is_by_row:
         noise = np.array([variance.overlap(sample, one) for one in shares])
     by_design = float(whole[1] / noise[1])
     # Normal errors would triple the fourth powers, and that is not held against them.
     extra = fourths * [-2 / 3, _kurtosis(sample) / 3 - 1]
-    counts = (whole + extra)[noise > 0] / (noise + extra + [unseen**2, 0])[noise > 0]
-    has_terms = parts[0].influence is not None
-    count = float(counts.min() if has_terms else counts[-1])
+    whole, noise = whole + extra, noise + extra + [unseen**2, 0]
+    seen, expected = np.divide(whole, noise, out=np.full(2, np.inf), where=noise > 0)
     own_df = by_design - 1 if variance.leaves_out else sample.nominal_df
-    return Units(count, by_design, own_df, way)
+    return Units(float(min(seen, expected)), float(seen), by_design, own_df, way)
 
 
 def count_units(sample: Sample, parts: Sequence[Part]) -> Units:
     """Count the units that carry the effect. Of two-way clusters, the fewer count."""
     if sample.is_population:
-        return Units(np.inf, np.inf, np.inf, None)
+        return Units(np.inf, np.inf, np.inf, np.inf, None)
     ways = sample.variance.groupings or [None]
     units = min((_count(sample, parts, way) for way in ways), key=lambda one: one.count)
     if sample.variance.leaves_out and units.by_design < 1.5:
@@ -165,8 +166,12 @@ def independent_units(sample: Sample) -> float:
 
 
 def doubt_units(sample: Sample, units: Units, is_set: bool) -> list[Caution]:
-    """Return a caution if the units are too few even for a t interval."""
-    if units.count > min(4.5 if is_set else 10.5, units.own_df / 3):
+    """Return a caution if the units are too few even for a t interval.
+
+    A set can stand more of the doubt that comes from the design alone.
+    """
+    count = min(1.5 * units.seen, 3.5 * units.count) if is_set else units.count
+    if count > FEW or units.count > units.own_df / 3:
         return []
     way, variance, cures = units.way, sample.variance, []
     what = "rows" if way is None else f"values of {way.name!r}"

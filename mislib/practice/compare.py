@@ -11,7 +11,7 @@ from mislib import core
 from mislib.core import Data, Names
 from mislib.core.progress import progress
 from mislib.interface import public
-from mislib.practice.rows import COLUMNS, describe, rejected, row_notes
+from mislib.practice.rows import COLUMNS, describe, mark_rejected, row_notes
 from mislib.practice.views import Comparison
 from mislib.registry import METHODS, Method, choose, name_of
 
@@ -58,16 +58,11 @@ def _own_options(
     return found
 
 
-def _lacks(entry: Method, given: dict[str, Any]) -> str:
-    """Say which columns or options a method needs and was not given, if any."""
-    missing = [role for role in entry.needs if role not in given]
-    columns = inspect.signature(compare).parameters
-    where = "" if all(role in columns for role in missing) else ", through options"
-    return f"Needs {' and '.join(missing)}{where}." if missing else ""
-
-
-def _refuses(entry: Method, given: dict[str, Any]) -> str:
-    """Say which of the shared options a method cannot take, if any."""
+def _obstacle(entry: Method, given: dict[str, Any]) -> str:
+    """Say what a method needs and was not given, or else what it cannot take, if any."""
+    if missing := [role for role in entry.needs if role not in given]:
+        is_own = set(missing) - inspect.signature(compare).parameters.keys()
+        return f"Needs {' and '.join(missing)}{', through options' if is_own else ''}."
     refused = [option for option in entry.refuses if option in given]
     return f"Cannot take {' or '.join(refused)}." if refused else ""
 
@@ -108,7 +103,7 @@ def _run(
             how += f"Run without {name}, which it cannot combine with {rival}. "
     try:
         result = entry.run(table, **arguments)
-    except (core.DataError, core.NotIdentifiedError) as error:
+    except core.REFUSALS as error:
         reason = str(error)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         reason = f"The computation failed with {type(error).__name__}: {error}"
@@ -212,8 +207,7 @@ def compare(
     level = _check_shared(table, given)
     given["seed"] = seed
 
-    lacks = {one.name: _lacks(one, given | own.get(one.name, {})) for one in entries}
-    obstacles = {one.name: lacks[one.name] or _refuses(one, given) for one in entries}
+    obstacles = {e.name: _obstacle(e, given | own.get(e.name, {})) for e in entries}
     for name in own:
         if own[name] and obstacles[name]:
             raise core.DataError(
@@ -233,22 +227,12 @@ def compare(
             if result is not None:
                 results[name] = result
         rows.append(row)
-    index = pd.Index(list(lacks), name="method")
+    index = pd.Index(list(obstacles), name="method")
     frame = pd.DataFrame(rows, index).reindex(columns=COLUMNS)
-    for name, verdict in rejected(frame, results, 1 - level).items():
-        frame.loc[name, "caution"] = f"rejected, {frame.loc[name, 'caution']}".rstrip(
-            ", "
-        )
-        frame.loc[name, "diagnostics"] = (
-            f"{verdict} {frame.loc[name, 'diagnostics']}".strip()
-        )
+    mark_rejected(frame, results, 1 - level)
     notes = [*row_notes(results), *(table.file_notes or ())]
     treatment = given["t" if "t" in given else "ta"]
+    title = f"Effect of {treatment} on {y}"
     return Comparison(
-        table=frame.astype({"nobs": "Int64"}),
-        results=results,
-        level=level,
-        title=f"Effect of {treatment} on {y}",
-        notes=tuple(notes),
-        _lacking=tuple(name for name in lacks if lacks[name]),
+        frame.astype({"nobs": "Int64"}), results, level, title, tuple(notes)
     )

@@ -1,7 +1,6 @@
 """The forest plot of a comparison."""
 
 from collections.abc import Mapping
-from textwrap import wrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from mislib import core, plots
-from mislib.practice.rows import MARK, warning_notes
+from mislib.practice.rows import MARK
 
 # The axis stops at this many times a typical row's distance from the middle, or the
 # middle's distance from zero: precise answers that disagree must all stay in view.
@@ -21,9 +20,6 @@ _LINE: dict[str, Any] = {"color": "0.25", "lw": 1.2, "solid_capstyle": "butt"}
 _DOT: dict[str, Any] = {"color": "C0", "marker": "o", "ls": "", "zorder": 3}
 _WARNED = "#a63603"
 _HOLLOW: dict[str, Any] = _DOT | {"color": _WARNED, "mfc": "white", "mew": 1.3}
-# The warnings below the axis: their size in points, and the most lines that they take.
-_NOTE_SIZE, _MOST_LINES = 7.5, 24
-_LINE_INCHES = 1.25 * _NOTE_SIZE / 72
 
 
 def _window(table: pd.DataFrame) -> tuple[float, float]:
@@ -62,31 +58,6 @@ def _short(value: float) -> str:
     return text.replace("inf", "\N{INFINITY}").replace("-", "\N{MINUS SIGN}")
 
 
-def _footnote(table: pd.DataFrame, inches: float, most: float) -> list[str]:
-    """Wrap as many whole warnings as there is room for, and count the rest."""
-    notes = warning_notes(table["warnings"])
-    lines: list[str] = []
-    width = max(30, int(inches * 72 / (0.56 * _NOTE_SIZE)))
-    for shown, note in enumerate(notes):
-        more = wrap(f"{MARK} {note}", width, subsequent_indent=" " * 5)
-        if len(lines) + len(more) > most:
-            rest = f"Warnings not shown: {len(notes) - shown:,}. See summary()."
-            return lines + wrap(f"{MARK} {rest}", width)
-        lines += more
-    return lines
-
-
-def _axes(table: pd.DataFrame, ax: Axes | None) -> tuple[Axes, list[str]]:
-    """Return the axes, and the lines of warnings that fit below them."""
-    if ax is None:
-        footnote = _footnote(table, 6.6, _MOST_LINES)
-        size = (7.2, 1.3 + 0.28 * len(table) + len(footnote) * _LINE_INCHES)
-        return plt.subplots(figsize=size, layout="constrained")[1], footnote
-    # The caller's figure cannot grow, so the words get a third of the height.
-    wide, high = ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
-    return ax, _footnote(table, wide, high / 3 / _LINE_INCHES)
-
-
 def _draw_row(
     ax: Axes, place: int, row: Any, result: core.Estimate | core.Bounds | None
 ) -> str:
@@ -100,39 +71,24 @@ def _draw_row(
     for ends in sets:
         _segment(ax, place, ends, _LINE)
     if ax.get_xlim()[0] <= row.estimate <= ax.get_xlim()[1]:
-        ax.plot(row.estimate, place, **(_HOLLOW if row.warnings else _DOT))
+        ax.plot(row.estimate, place, **(_HOLLOW if row.caution else _DOT))
     words = " or ".join(f"{_short(low)} to {_short(high)}" for low, high in sets)
     if not words and row.reason:
         words = "empty set" if isinstance(result, core.Bounds) else "no answer"
-    return f"{MARK} {words}" if row.warnings else words
+    return f"{words} {MARK} {row.caution}".strip() if row.caution else words
 
 
-def _label(
-    ax: Axes, table: pd.DataFrame, margin: list[str], footnote: list[str]
-) -> None:
-    """Write the names, the right margin and the warnings."""
+def _label(ax: Axes, table: pd.DataFrame, margin: list[str]) -> None:
+    """Write the names and the right margin."""
     ax.set_yticks(range(len(table)), list(table.index))
     right = ax.secondary_yaxis("right")
     right.set_ticks(range(len(table)), margin, fontsize="small", color="0.3")
     right.tick_params(length=0, pad=7)
     right.spines["right"].set_visible(False)
     for labels in (ax.get_yticklabels(), right.get_yticklabels()):
-        for label, cautions in zip(labels, table["warnings"], strict=True):
+        for label, cautions in zip(labels, table["caution"], strict=True):
             if cautions:
                 label.set_color(_WARNED)
-    if footnote:
-        # From the names' left edge, and below the axis's label.
-        ax.annotate(
-            "\n".join(plots.literal(line, parse_math=False) for line in footnote),
-            (0, 0),
-            xytext=(0, -8),
-            xycoords=(lambda on: ax.yaxis.get_tightbbox(on) or ax.bbox, ax.xaxis.label),
-            textcoords="offset points",
-            va="top",
-            size=_NOTE_SIZE,
-            color=_WARNED,
-            parse_math=False,
-        )
 
 
 def forest(
@@ -150,12 +106,15 @@ def forest(
         raise core.DataError(
             f"xlim={xlim!r} must be two finite numbers, the smaller first."
         )
-    ax, footnote = _axes(table, ax)
+    if ax is None:
+        _, ax = plt.subplots(
+            figsize=(7.2, 1.3 + 0.28 * len(table)), layout="constrained"
+        )
     ax.set(xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=plots.literal(title))
     ax.axvline(0, color="0.7", lw=0.8, zorder=0)
     rows = enumerate(table.itertuples())
     margin = [_draw_row(ax, place, row, results.get(row.Index)) for place, row in rows]
-    _label(ax, table, margin, footnote)
+    _label(ax, table, margin)
     keys = {"Estimate": _DOT, "Bounds": _BAR, f"{100 * level:g}% confidence": _LINE}
     handles = [Line2D([], [], label=name, **style) for name, style in keys.items()]
     plots.legend_above(ax, 3, handles=handles)

@@ -70,12 +70,10 @@ def score(result: core.Estimate | core.Bounds | Exception, truth: float) -> Scor
         return Score(refusal=result)
     error, is_empty = np.nan, isinstance(result, core.Bounds) and result.is_empty
     if isinstance(result, core.Estimate):
-        effects = [name for name in result.params.index if name.startswith("beta[")]
-        name = (
-            effects[0] if len(effects) == 1 and "beta" not in result.params else "beta"
-        )
-        if name not in result.params:
+        names = result.params.filter(regex=r"^beta($|\[)").index
+        if "beta" not in names and len(names) != 1:
             return Score(refusal=core.DataError("The result has no overall `beta`."))
+        name = names[0]
         error = result.params[name] - truth
         pieces = [tuple(result.conf_int().loc[name])]
     elif isinstance(result, core.ConfidenceSet):

@@ -1,7 +1,7 @@
 """One method's result as a row of the comparison."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -16,14 +16,13 @@ NUMBERS = ["estimate", "std_error", "lower", "upper", "conf_lower", "conf_upper"
 WORDS = ["group", "caution", "assumption", "diagnostics", "reason", "warnings"]
 COLUMNS = ["kind", *NUMBERS, "nobs", *WORDS]
 MARK = "(!)"
-_MOST_CAUTIONS = 4
 # The tests of an assumption, and the words in which a result states that it makes it.
 # A test with no words is of its own method's model, which other methods may share.
 _TESTED = {
-    "non-differential_errors": ["non-differential", "correctly reported"],
-    "no_misclassification": ["correctly reported"],
-    "overidentification": [],
-    "homoskedasticity": [],
+    "non-differential_errors": "non-differential|correctly reported",
+    "no_misclassification": "correctly reported",
+    "overidentification": "",
+    "homoskedasticity": "",
 }
 
 
@@ -66,14 +65,6 @@ def _diagnostics(result: core.Estimate | core.Bounds) -> str:
     return " ".join(found)
 
 
-def abridged(cautions: Sequence[str]) -> str:
-    """Return the first few warnings, with which a row's diagnostics end."""
-    found = list(cautions[:_MOST_CAUTIONS])
-    if (more := len(cautions) - _MOST_CAUTIONS) > 0:
-        found.append(f"The method's own summary has {more:,} more cautions.")
-    return " ".join(found)
-
-
 def warning_notes(cells: Mapping[str, str]) -> list[str]:
     """Give each warning once, after the names of the methods that raised it."""
     users: dict[str, list[str]] = {}
@@ -91,7 +82,7 @@ def describe(result: core.Estimate | core.Bounds, how: str) -> dict[str, Any]:
     row: dict[str, Any] = {"nobs": result.nobs, "reason": ""}
     row["assumption"] = result.report.assumptions
     row["caution"] = ", ".join(sorted({kind.split()[0] for kind, _ in result.cautions}))
-    rest = f"{_diagnostics(result)} {abridged(cautions)}".strip()
+    rest = f"{_diagnostics(result)} {' '.join(cautions)}".strip()
     row["diagnostics"], row["warnings"] = f"{how}{rest}".strip(), "\n".join(cautions)
     if isinstance(result, core.Estimate):
         if "beta" not in result.params:
@@ -110,24 +101,22 @@ def describe(result: core.Estimate | core.Bounds, how: str) -> dict[str, Any]:
     return row
 
 
-def rejected(
-    table: pd.DataFrame, results: Mapping[str, Any], size: float
-) -> dict[str, str]:
-    """Say, for each row, which test in the table rejects something that it assumes."""
+def mark_rejected(table: pd.DataFrame, results: Mapping[str, Any], size: float) -> None:
+    """Mark each row that assumes something which a test in the table rejects."""
     found = {}
     for tester, result in results.items():
         for name, test in getattr(result, "tests", {}).items():
             if test.pvalue >= size or name not in _TESTED:
                 continue
-            for row in results:
-                stated = table.loc[row, "assumption"]
-                needs = any(words in stated for words in _TESTED[name])
+            verdict = f"{tester} rejects {test.null} (p = {test.pvalue:.3f})."
+            for row, stated in table.loc[list(results), "assumption"].items():
                 is_alike = METHODS[row].assumes == METHODS[tester].assumes
-                if needs or (is_alike and not _TESTED[name]):
-                    found[row] = (
-                        f"{tester} rejects {test.null} (p = {test.pvalue:.3f})."
-                    )
-    return found
+                if re.search(_TESTED[name], stated) if _TESTED[name] else is_alike:
+                    found[row] = verdict
+    for row, verdict in found.items():
+        caution, rest = table.loc[row, ["caution", "diagnostics"]]
+        table.loc[row, "caution"] = f"rejected, {caution}" if caution else "rejected"
+        table.loc[row, "diagnostics"] = f"{verdict} {rest}".strip()
 
 
 def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:

@@ -10,16 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mislib import core, plots
-from mislib.core import Array, Data, Names
+from mislib.core import Array, Caution, Data, Names
 from mislib.methods.higher_moments.gms import search
 from mislib.methods.higher_moments.gms.kernels import Tables
 from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
-from mislib.methods.higher_moments.sharp_set import (
-    SharpSet,
-    finish_sharp_set,
-    with_interval_note,
-)
+from mislib.methods.higher_moments.sharp_set import SharpSet, finish_sharp_set
 from mislib.registry import method
+
+# From the two rates to whether they are allowed.
+Allows = Callable[[Array, Array], Any]
 
 MAX_GRID_VALUES, _DRAWS = 501, 2000
 _AXES = {
@@ -54,7 +53,7 @@ class Sensitivity(core.Result):
     bounds: SharpSet
     level: float
     report: core.Report
-    _allows: Callable[[Array, Array], Array] = field(kw_only=True)
+    _allows: Allows = field(kw_only=True)
 
     def tidy(self) -> pd.DataFrame:
         """Return a copy of `table`."""
@@ -75,10 +74,7 @@ class Sensitivity(core.Result):
         count = f"{self.table['allowed'].sum():,} of {len(self.table):,}"
         ends = f"{core.number(self.bounds.lower)} to {core.number(self.bounds.upper)}"
         return [
-            (
-                "Grid",
-                f"{count} pairs of rates pass a test at {100 - 100 * self.level:g}%",
-            ),
+            ("Grid", f"a test at {1 - self.level:.3g} allows {count} pairs of rates"),
             ("Sharp set", ends),
             ("Intervals", f"{100 * self.level:g}%, if the assumed rates are true"),
             *self.report.lines(),
@@ -111,14 +107,8 @@ class Sensitivity(core.Result):
         allowed = self._allows(*np.meshgrid(x, y))
         ax.contourf(x, y, allowed * 1.0, [0.5, 1.5], colors="C0", alpha=0.25)
         # Dots keep a region with no area visible, as along an axis.
-        edge = allowed & ~np.pad(allowed, 1)[2:, 2:]
-        ax.plot(
-            x[edge.nonzero()[1]],
-            y[edge.nonzero()[0]],
-            "C0.",
-            ms=3,
-            label="Not rejected",
-        )
+        rows, columns = np.nonzero(allowed & ~np.pad(allowed, 1)[2:, 2:])
+        ax.plot(x[columns], y[rows], "C0.", ms=3, label="Not rejected")
         ax.plot([], [], color="0.3", lw=0.8, label=r"Effect $\beta$")
         for values, limit in ((x, ax.set_xlim), (y, ax.set_ylim)):
             limit(values[0] - 0.02 * np.ptp(values), values[-1])
@@ -138,17 +128,17 @@ def _pass_test(tests: list[Tables], size: float, alpha0: Array, alpha1: Array) -
     return passed
 
 
-def _rates_test(
-    found: core.Finished,
-) -> tuple[Callable[[Array, Array], Array], list[str]]:
-    """Return the test of `gms_test` without its equalities, and a note if there is none."""
-    tests, notes, moments = [], [], Moments(None, True, False)
-    for group in found.groups.values():
-        try:
-            tests.append(RatesTest(group.sample, moments).tables)
-        except (core.DataError, core.NotIdentifiedError) as error:
-            notes.append(f"Rates that cannot be tested count as allowed. {error}")
-    return partial(_pass_test, tests, 1 - found.sample.level), notes
+def _rates_test(sharp: SharpSet, found: core.Finished) -> tuple[Allows, list[Caution]]:
+    """Return the test of `gms_test` without its equalities, or else the estimated region."""
+    if found.sample.is_population:
+        return sharp.allows, []
+    groups, moments = found.groups.values(), Moments(None, True, False)
+    try:
+        tests = [RatesTest(group.sample, moments).tables for group in groups]
+    except core.REFUSALS as error:
+        text = "The rates cannot be tested, so `allowed` ignores sampling error."
+        return sharp.allows, core.few_units(f"{text} {error}")
+    return partial(_pass_test, tests, 1 - sharp.level), []
 
 
 def _grid(name: str, values: Any) -> Array:
@@ -201,7 +191,7 @@ def sensitivity(
     -----
     With `by`, all groups are assumed to share the rates, so a pair must pass in each.
     The range of `sharp_set`, where they may differ, can then be wider. The test takes up
-    to 12 values of `z`; with more it rejects nothing, and a note says so. An effect larger
+    to 12 values of `z`; with more, the estimated region stands in for it, with a warning. An effect larger
     than the outcome's range stays in the table, with a warning.
 
     Examples
@@ -226,7 +216,7 @@ def sensitivity(
     theta1, error = found.numbers.values["theta1"], found.numbers.errors["theta1"]
     lower, upper = found.numbers.interval("theta1", sharp.level)
 
-    allows, notes = (sharp.allows, []) if sample.is_population else _rates_test(found)
+    allows, untested = _rates_test(sharp, found)
     steps = np.linspace(0, 0.95, 20)
     for rate in assumed.keys() - grids.keys():
         along = allows(*(steps * (name == rate) for name in assumed))
@@ -245,8 +235,6 @@ def sensitivity(
     cautions = found.limits.impossible(
         {largest: signal[0] * theta1}, {largest: signal[0] * error}, [largest]
     )
-    report = replace(sharp.report, method="The effect at assumed rates")
-    report = report.adding([*notes, *cautions])
-    return Sensitivity(
-        table, theta1, with_interval_note(sharp), sharp.level, report, _allows=allows
-    )
+    report = replace(found.report, method="The effect at assumed rates")
+    report = report.adding(untested + cautions)
+    return Sensitivity(table, theta1, sharp, sharp.level, report, _allows=allows)

@@ -81,8 +81,7 @@ def _replicate(
 ) -> list[Score]:
     """Score one sample. Its `stream` is the study's seed, the size and its own number."""
     rng = np.random.default_rng(stream)
-    refusals = core.NotIdentifiedError, core.DataError
-    (results,) = trials(partial(draw, stream[1]), calls, [rng], refusals)
+    (results,) = trials(partial(draw, stream[1]), calls, [rng], core.REFUSALS)
     return list(map(score, results, truths))
 
 

@@ -3,14 +3,14 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from mislib import core, plots
 from mislib.practice import markup
-from mislib.practice.rows import MARK, WORDS, abridged, span, warning_notes
+from mislib.practice.rows import MARK, WORDS, span, warning_notes
 
 Destination = str | os.PathLike[str] | None
 _WARNING = f"{MARK} Warning"
@@ -49,7 +49,7 @@ class Comparison:
           in the table rejects something that the row assumes;
         - ``assumption``: what the call assumed, as its result states it. A row with no
           result has the method's key assumption;
-        - ``diagnostics``, which end with the first few warnings;
+        - ``diagnostics``, which end with the warnings;
         - ``reason``: why the row has no answer, or ``""`` if it has one;
         - ``warnings``: every warning, one on each line, or ``""`` if there is none.
     results : dict
@@ -67,13 +67,12 @@ class Comparison:
     level: float
     title: str
     notes: tuple[str, ...]
-    _lacking: tuple[str, ...] = field(default=(), kw_only=True)
 
     def tidy(self) -> pd.DataFrame:
         """Return a copy of `table`."""
         return self.table.copy()
 
-    def _formatted(self) -> pd.DataFrame:
+    def _formatted(self, mark: str = MARK) -> pd.DataFrame:
         """Return the table as text: four cells of numbers, then two of words."""
         rows = []
         for row in self.table.itertuples():
@@ -92,12 +91,12 @@ class Comparison:
                     answer = pieces
             error = core.number(row.std_error) if pd.notna(row.std_error) else ""
             nobs = f"{row.nobs:,}" if pd.notna(row.nobs) else ""
-            if row.warnings and interval and not answer:
-                interval = f"{MARK} {interval}"
-            elif row.warnings:
-                answer = f"{MARK} {answer}".strip()
+            if row.caution and interval and not answer:
+                interval = f"{mark} {interval}".strip()
+            elif row.caution:
+                answer = f"{mark} {answer}".strip()
             # Every view gives the warnings in full, below the table.
-            rest = row.diagnostics.removesuffix(abridged(row.warnings.splitlines()))
+            rest = row.diagnostics.removesuffix(row.warnings.replace("\n", " "))
             remarks = f"{row.reason} {rest}".strip()
             rows.append([answer, error, interval, nobs, row.assumption, remarks])
         names = ["Effect", "Std. error", f"{100 * self.level:g}% interval", "Rows"]
@@ -111,26 +110,19 @@ class Comparison:
 
     def _overview(self) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
         """Return the answers under their assumptions, and a few lines to put below them."""
-        table, text = self.table, self._formatted().iloc[:, :3]
+        table = self.table
         ran = table.index.isin(list(self.results))
-        text = text.replace(re.escape(MARK) + " ?", "", regex=True)
-        text = text.assign(Caution=table["caution"]).set_index(
-            [table["group"], text.index]
-        )
-        grouped = text[ran].iloc[
-            table["group"][ran].factorize()[0].argsort(kind="stable")
-        ]
+        text = self._formatted(mark="").iloc[:, :3].assign(Caution=table["caution"])
+        groups = dict(list(text[ran].groupby(table["group"], sort=False)))
         blocked = ~ran & table["reason"].str.startswith(("Needs ", "Cannot take "))
         needs = (
             f"{', '.join(rows.index)} ({str(reason).split(',')[0].rstrip('.').lower()})"
             for reason, rows in table[blocked].groupby("reason", sort=False)
         )
         lines = [("No answer", ", ".join(table.index[~ran & ~blocked]))]
-        lines += [
-            ("Not run", "; ".join(needs)),
-            *(("Note", note) for note in self.notes),
-        ]
-        return grouped.rename_axis([None, None]), [line for line in lines if line[1]]
+        lines += [("Not run", "; ".join(needs))] + [("Note", n) for n in self.notes]
+        answers = pd.concat(groups) if groups else text[ran]
+        return answers, [line for line in lines if line[1]]
 
     def _details(self) -> list[tuple[str, str]]:
         """Return each warning, and each method's assumption and diagnostics or reason."""
@@ -146,16 +138,15 @@ class Comparison:
         With `details`, add each warning, assumption, diagnostic and reason in full.
         """
         answers, lines = self._overview()
-        head, *rows = answers.droplevel(0).to_string().splitlines()
+        names = answers.index.get_level_values(-1)
+        head, *rows = answers.set_axis(names).to_string().splitlines()
         body = [f"  {head}"]
         for (group, _), row in zip(answers.index, rows, strict=False):
-            body += (
-                [f"  {row.rstrip()}"] if group in body else [group, f"  {row.rstrip()}"]
-            )
+            body += [] if group in body else [group]
+            body.append(f"  {row}".rstrip())
         lines += self._details() if details else [("Details", "summary(details=True)")]
-        return core.text_view(
-            self.title, "\n".join(body) if len(answers) else _NO_ANSWER, lines
-        )
+        table = "\n".join(body) if len(answers) else _NO_ANSWER
+        return core.text_view(self.title, table, lines)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -177,12 +168,12 @@ class Comparison:
         sets in numbers. By default the axis covers the bulk of the answers, so that one
         wild interval does not flatten the rest; `xlim` sets it instead.
 
-        A row with a warning is marked ``(!)``, and its estimate is hollow. The warnings
-        follow the axis; if there are too many, a last line counts the rest.
+        A row with a caution is marked ``(!)``, and its estimate is hollow. The margin
+        names their kinds.
         """
         from mislib.practice.forest import forest
 
-        shown = self.table.drop(list(self._lacking))
+        shown = self.table[~self.table["reason"].str.startswith("Needs ")]
         shown = shown if len(shown) else self.table
         return forest(shown, self.results, self.title, self.level, ax, xlim)
 

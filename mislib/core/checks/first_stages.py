@@ -57,8 +57,7 @@ def doubt_strength(stages: Sequence[FirstStage], harm: str | None) -> list[Remar
     if weak := [stage for stage in stages if stage.f < WEAK_F]:
         more = f" and {len(weak) - 4} more" if len(weak) > 4 else ""
         text = f"Weak first stage: {'; '.join(map(str, weak[:4]))}{more}."
-        note = f"{text} This method allows for that."
-        cautions += weakly_identified(f"{text} {harm}") if harm else [note]
+        cautions += weakly_identified(f"{text} {harm}") if harm else [text]
     if perfect := [stage for stage in stages if stage.f == np.inf]:
         cautions += suspect(
             f"The instrument predicts {perfect[0].variable!r} perfectly, so it "

@@ -7,7 +7,7 @@ import numpy as np
 
 from mislib import core, theory
 from mislib.core import Array, Block, Caution, Data, Fit, Linearised, Names, Sample
-from mislib.methods.differential.tails import alarm, tails
+from mislib.methods.differential.tails import alarm, t_ratios, tails
 from mislib.registry import method
 
 Rate = float | tuple[float, float]
@@ -102,34 +102,19 @@ def _contradiction(
     sample: Sample, rates: Array, errors: Array, df: float
 ) -> list[Caution]:
     """Return a caution if, in some kind of row, too few or too many say yes."""
-    every = tails(sample, [sample.y, *sample.instruments, *sample.controls])
-    cells = [
-        cell for cell in every if sample.people(cell.rows.sum()) >= core.FEW_IN_CELL
-    ]
-    if not cells:
+    cells = list(tails(sample, [sample.y, *sample.instruments, *sample.controls]))
+    marks = sample.spread(np.array([cell.rows for cell in cells]))
+    yes, noise = sample.values(sample.t), rates * (1 - rates)
+    too_few = t_ratios(sample, marks, rates[0] - yes, noise[0], errors[0])
+    too_many = t_ratios(sample, marks, rates[1] - (1 - yes), noise[1], errors[1])
+    ratios = np.maximum(too_few, too_many)
+    if ratios.max() < alarm(df, 2 * len(cells)):
         return []
-    report, inside = sample.t, sample.spread(np.array([cell.rows for cell in cells]))
-    sizes, yes, squares = sum(
-        np.array([w, w * report.at(b), sample.squares(w)]) @ inside(b).T
-        for b, w in sample.blocks()
-    ) * np.ones((3, 1))
-    shares = yes / sizes
-
-    def influence(block: Block, slopes: Array) -> Array:
-        return slopes / sizes @ (inside(block) * (report.at(block) - shares[:, None]))
-
-    estimate = Linearised(shares, influence)
-    robust = np.diag(core.covariance(sample, estimate, definite=False))
-    # A cell in which nobody happens to say yes has no robust variance.
-    binomial = np.outer(rates * (1 - rates), squares / sizes**2)
-    variance = np.maximum(robust, binomial) + errors[:, None] ** 2
-    ratios = (rates[:, None] - [shares, 1 - shares]) / np.sqrt(variance.clip(1e-20))
-    if ratios.max() < alarm(df, ratios.size):
-        return []
-    worst = ratios.max(axis=0).argmax()
+    worst = cells[ratios.argmax()]
+    share = np.average(yes, weights=sample.shares() * worst.rows)
     return core.contradicted(
-        f"The data contradict these rates: where {cells[worst]}, {shares[worst]:.1%} "
-        f"say yes in {report.name!r}, but the rates allow only {rates[0]:.1%} to "
+        f"The data contradict these rates: where {worst}, {share:.1%} "
+        f"say yes in {sample.t.name!r}, but the rates allow only {rates[0]:.1%} to "
         f"{1 - rates[1]:.1%}. They are wrong for these people, or they vary."
     )
 

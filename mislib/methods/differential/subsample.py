@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 
 from mislib import core
-from mislib.core import Array, Block, Caution, Linearised, Sample
-from mislib.methods.differential.tails import alarm, tails
+from mislib.core import Array, Caution, Linearised, Sample
+from mislib.methods.differential.tails import alarm, t_ratios, tails
 
 
 def _known_chances(sample: Sample, probability: float | str) -> Array:
@@ -99,19 +99,23 @@ class Subsample:
             sums = np.array([np.bincount(own, self.mass * row) for row in values])
             terms = (sums / np.bincount(own, self.mass)).take(self.strata, axis=1)
         usual = terms[:, self.seen]
-        terms[:, self.seen] = usual + (values - usual) / self.chance[self.seen]
+        gaps = (values - usual) / self.chance[self.seen]
+        if self.strata is not None and self.strata.any():
+            # In small strata, their own means take up much of the variance.
+            sizes = np.bincount(own)[own].clip(2)
+            gaps *= np.sqrt(1 + (1 - self.chance[self.seen]) / (sizes - 1))
+        terms[:, self.seen] = usual + gaps
         return terms
 
-    def linearised(
-        self, value: Array, terms: Array, is_grown: bool = False
-    ) -> Linearised:
-        """Hand each row's influence to the variance mechanism.
-
-        Terms that are `is_grown` already allow for the jackknife.
-        """
+    def linearised(self, value: Array, terms: Array) -> Linearised:
+        """Hand each row's influence to the variance mechanism."""
         at = self.sample.spread(terms)
-        found = Linearised(value, lambda block, slopes: slopes @ at(block))
-        return found if is_grown else core.of_means(self.sample, value, found.influence)
+        return Linearised(value, lambda block, slopes: slopes @ at(block))
+
+    def means(self, value: Array, seen: Array) -> Linearised:
+        """Return an estimate made of the means of values that are `seen` if validated."""
+        influence = self.linearised(value, self.expand(seen)).influence
+        return core.of_means(self.sample, value, influence)
 
     def part(self, kept: Array, controls: list[core.Variable]) -> Sample:
         """Return some of the validated rows, weighted to stand for all like them."""
@@ -143,57 +147,33 @@ class Subsample:
             f"Pass cluster={strata.name!r}, and no strata."
         )
 
-    def _gaps(self, inside: Array) -> Array:
-        """Return the t-ratio of the validated share less the assumed one, in each cell."""
-        sample, weight = self.sample, self.weight
-        strata = np.zeros(len(weight), np.intp) if self.strata is None else self.strata
-        centres = np.zeros((len(inside), 1))
-        if strata.any():
-            sums = np.array([np.bincount(strata, weight * r) for r in inside])
-            centres = sums / np.bincount(strata, weight)
-        elif self.strata is not None:  # The same for one stratum, but much faster.
-            centres[:, 0] = [weight @ rows for rows in inside]
-        deviation = np.sqrt(self.chance * (1 - self.chance).clip(0))
-        gaps, spread = sample.spread(self.known - self.chance), sample.spread(deviation)
-        own, within = sample.spread(strata), sample.spread(inside)
-
-        def centred(block: Block) -> Array:
-            if centres.shape[1] == 1:
-                return within(block) - centres
-            return within(block) - centres.take(own(block), axis=1)
-
-        score, least = np.zeros((2, len(inside)))
-        for block, share in sample.blocks():
-            values = centred(block)
-            score += values @ (share * gaps(block))
-            least += values**2 @ (sample.squares(share) * spread(block) ** 2)
-        terms = Linearised(score, lambda b, slopes: slopes @ (centred(b) * gaps(b)))
-        # A robust variance is too small in a cell that happens to have few such rows.
-        robust = np.diag(core.covariance(sample, terms, definite=False))
-        variance = np.maximum(robust, least)
-        return np.abs(score) / np.sqrt(variance.clip(1e-20))
+    def _centred(self, inside: Array) -> core.Features:
+        """Take each stratum's mean from some marks, since its chance was fitted to it."""
+        marks, strata = self.sample.spread(inside), self.strata
+        if strata is None:
+            return marks
+        sums = np.array([np.bincount(strata, self.weight * row) for row in inside])
+        means, own = sums / np.bincount(strata, self.weight), self.sample.spread(strata)
+        return lambda block: marks(block) - means.take(own(block), axis=1)
 
     def doubt_chances(self, df: float) -> list[Caution]:
         """Return a caution if some kind of row is validated more or less than assumed."""
         sample, weight = self.sample, self.weight
         variables = [sample.t, sample.y, *sample.instruments, *sample.controls]
         cells = list(tails(sample, variables))
-        inside = [cell.rows for cell in cells]
-        if self.strata is None:  # Known chances can also be wrong for all rows alike.
-            inside.append(np.ones(len(weight), bool))
-        ratios = self._gaps(np.array(inside))
+        inside = np.array([cell.rows for cell in cells] + [np.ones(len(weight), bool)])
+        noise = self.chance * (1 - self.chance).clip(0)
+        gaps = self.known - self.chance
+        ratios = np.abs(t_ratios(sample, self._centred(inside), gaps, noise))
         if ratios.max() < alarm(df, 2 * len(inside)):
             return []
         rows = inside[worst := ratios.argmax()]
         what = f"rows where {cells[worst]}" if worst < len(cells) else "rows"
         found = np.average(self.known[rows], weights=weight[rows])
         assumed = np.average(self.chance[rows], weights=weight[rows])
+        cure = "Give the chances as probability=, or name the strata in within=."
         if self.strata is None:
-            cure = (
-                "Check probability=, and that the truth is blank where it is unknown."
-            )
-        else:
-            cure = "Give the chances as probability=, or name the strata in within=."
+            cure = "Check probability=, and that the truth is blank where unknown."
         return core.contradicted(
             f"Being validated is not as random as assumed: {self.name!r} is known in "
             f"{found:.1%} of the {what}, where {assumed:.1%} was expected. The estimate "

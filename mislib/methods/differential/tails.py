@@ -41,6 +41,30 @@ def tails(sample: Sample, columns: Sequence[core.Variable]) -> Iterator[Tail]:
         yield from (Tail(column.name, cut, True, values > cut) for cut in cuts[-2:])
 
 
+def t_ratios(
+    sample: Sample,
+    marks: core.Features,
+    gaps: Array,
+    noise: Array | float,
+    shared: float = 0,
+) -> Array:
+    """Test that the `gaps` have mean zero in the rows that each of the `marks` picks.
+
+    A robust variance is too small in a cell that happens to lack some answer. So it is
+    at least what each row's `noise` implies. An error in all gaps alike is `shared`.
+    """
+    gap, spread = sample.spread(gaps), sample.spread(noise * np.ones(len(gaps)))
+    scores = least = sizes = np.zeros(1)
+    for block, weight in sample.blocks():
+        inside = marks(block).astype(float)
+        scores, sizes = scores + inside @ (weight * gap(block)), sizes + inside @ weight
+        least = least + inside**2 @ (sample.squares(weight) * spread(block))
+    terms = core.Linearised(scores, lambda b, slopes: slopes @ (marks(b) * gap(b)))
+    robust = np.diag(core.covariance(sample, terms, definite=False))
+    variance = np.maximum(robust, least) + (shared * sizes) ** 2
+    return scores / np.sqrt(variance.clip(1e-20))
+
+
 def alarm(df: float, tests: int) -> float:
     """Return the t-ratio beyond which one of so many one-sided tests raises an alarm."""
     return float(core.tail_quantile(np.log(FALSE_ALARM / tests), df))

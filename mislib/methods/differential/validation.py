@@ -13,6 +13,8 @@ from mislib.core import Array, Data, Fit, Linearised, Names, Sample
 from mislib.methods.differential.subsample import Subsample
 from mislib.registry import method
 
+_NULL = "non-differential errors"
+
 
 def best_trust(cov: Array) -> Array:
     """Minimise the variance of a corrected mean, from the covariance of its two terms."""
@@ -57,18 +59,13 @@ class TwoPhase:
         if sample.instruments:
             found.append(model.take_up(index))
         forms = np.array([one.products[0] for one in found]).swapaxes(0, 1)
-        sub, left = self.sub, forms[0]
-        said = np.concatenate(
-            [model.at(forms, b) for b in core.blocks(sample.rows)], -1
-        )
-        true = forms @ self._true
+        sub, true = self.sub, forms @ self._true
+        said = np.dstack([model.at(forms, block) for block in core.blocks(sample.rows)])
         if sample.variance.leaves_out:
-            best = said[1].copy()
-            best[:, sub.seen] = true[1]
-            said[1], best = (
-                self.reported.left_out(left, one) for one in (said[1], best)
-            )
-            true[1] = best[:, sub.seen]
+            errors = said[1].copy()
+            errors[:, sub.seen] = true[1]
+            true[1] = self.reported.left_out(forms[0], errors)[:, sub.seen]
+            said[1] = self.reported.left_out(forms[0], said[1])
         everyone = said.prod(axis=0)
         extra = everyone - sub.expand(everyone[:, sub.seen])
         terms = np.array([sub.expand(true.prod(axis=0)), extra]) / products[0, 0]
@@ -82,9 +79,7 @@ class TwoPhase:
         A cluster's influence would look too small at a trust that was fitted to it.
         """
         terms = first.terms[:, 0]
-        cov = core.covariance(
-            self.sample, self.sub.linearised(np.zeros(2), terms, True)
-        )
+        cov = core.covariance(self.sample, self.sub.linearised(np.zeros(2), terms))
         trust = float(best_trust(cov))
         if self.sample.is_population:
             return trust, trust
@@ -95,7 +90,7 @@ class TwoPhase:
     def linearised(self, solution: _Solution, trust: Array | float) -> Linearised:
         """Return a solution with its error, given the `trust` that each row's term has."""
         true, extra = solution.terms
-        return self.sub.linearised(solution.values, true + trust * extra, True)
+        return self.sub.linearised(solution.values, true + trust * extra)
 
     def unseen(self, solution: _Solution, trust: float) -> Array:
         """Return the variance of the errors that matter, but were not met by chance.
@@ -105,32 +100,24 @@ class TwoPhase:
         Any excess of that over the usual estimate is added, up to what one telling error
         of each report would bring. That limit makes it vanish in large samples.
         """
-        sub, t, rows = self.sub, self.sample.t, core.positions(self.sample.rows)
-        said = t.at(rows)
-        right, wrong = (
-            np.hstack(
-                [
-                    (
-                        solution.forms
-                        @ self.reported.columns(b, t, abs(flip - t.at(b)))
-                    ).prod(0)
-                    for b in core.blocks(rows)
-                ]
+        sub, t = self.sub, self.sample.t
+
+        def terms(rows: Array) -> Array:
+            each = (
+                self.reported.columns(rows, t, v) for v in (t.at(rows), 1 - t.at(rows))
             )
-            for flip in (0, 1)
-        )
+            return np.prod([solution.forms @ columns for columns in each], axis=1)
+
+        both = np.dstack(list(map(terms, core.blocks(core.positions(sub.sample.rows)))))
         # Each row's part in the variance, if it is validated and found right, or wrong.
         factor = sub.weight**2 * (1 - sub.chance).clip(0) / sub.chance**2
-        right, wrong = (
-            factor * np.array([right - trust * right, wrong - trust * right]) ** 2
-        )
+        right, wrong = factor * (both - trust * both[0]) ** 2
+        said = self.sample.values(t)
         errors, excess, limit = said[sub.seen] != sub.truth, 0, 0
         for report in (0, 1):
             seen, chance = said[sub.seen] == report, sub.chance * (said == report)
-            count = (
-                seen.sum() * np.sum(sub.mass * seen * errors) / (sub.mass @ seen or 1)
-            )
-            rate = (count + 0.5) / (seen.sum() + 1)
+            rate = sub.mass @ (seen & errors) / (sub.mass @ seen or 1)
+            rate = (rate * seen.sum() + 0.5) / (seen.sum() + 1)
             excess += (rate * wrong + (1 - rate) * right) @ chance
             limit += wrong**2 @ chance / (wrong @ chance).clip(1e-300)
         excess -= np.where(errors, wrong[:, sub.seen], right[:, sub.seen]).sum(axis=1)
@@ -142,7 +129,7 @@ def _rates(sub: Subsample, wrong: Array) -> Linearised:
     groups = np.array([1 - sub.truth, sub.truth])
     groups /= (groups @ sub.mass)[:, None]
     rates = groups @ (sub.mass * wrong)
-    return sub.linearised(rates, sub.expand(groups * (wrong - rates[:, None])))
+    return sub.means(rates, groups * (wrong - rates[:, None]))
 
 
 def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
@@ -165,15 +152,13 @@ def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
                 scores[-1][kept] = own.at(rests, sub.rows[kept]).prod(axis=0)
     if scores:
         terms = np.array(scores)
-        found = sub.linearised(terms @ sub.mass, sub.expand(terms))
+        found = sub.means(terms @ sub.mass, terms)
         cov = core.covariance(sub.sample, found)
-        least = (
-            (terms != 0) @ sub.sample.squares(sub.mass) * (not sub.sample.is_population)
-        )
-        found = replace(found, cov=cov + np.diag((least - cov.diagonal()).clip(0)))
+        if not sub.sample.is_population:
+            cov += np.diag(((terms != 0) @ sub.mass**2 - cov.diagonal()).clip(0))
         with suppress(core.NotIdentifiedError):
-            null = "non-differential errors"
-            return {"non-differential_errors": core.wald_test(sub.sample, found, null)}
+            test = core.wald_test(sub.sample, replace(found, cov=cov), _NULL)
+            return {"non-differential_errors": test}
     return {}
 
 

@@ -255,6 +255,7 @@ def outcome_distributions(
         "given the true type and v, each potential outcome is independent of the true "
         "treatment and z; non-differential errors, which v does not shift; the truth is "
         "the likeliest report; distinct eigenvalues",
+        allows_weak=True,
     )
     note = "`effect_bounds` bounds the effects' distribution, with no standard errors."
     kinds = _read_types(found, points, np.unique(outcomes))

@@ -152,8 +152,7 @@ def unmix(
             f"{checks.FEWER}"
         )
     fitted = given.mapped(mixture.vector(), slopes)
-    remarks += checks.check_solution(sample, columns, mixture)
-    remarks += checks.check_signal(sample, columns, fitted)
+    remarks += checks.check_names(columns, mixture)
     remarks.append(checks.check_gap(sample, columns, fitted))
 
     # One map from the totals, where `stack` would pass over the rows twice.
@@ -291,5 +290,6 @@ def latent_types(
         "given the true type, the true treatment and v, the outcome is independent of z, "
         "so there is no selection on the error; non-differential errors, which v does "
         "not shift; the truth is the likeliest report; distinct eigenvalues",
+        allows_weak=True,
     )
     return found.adding(*notes).estimate()

@@ -10,7 +10,7 @@ from mislib.methods.eigen.latent_table import ModelColumns, each
 
 FEWER = "Try fewer types, or mislib.eigen_decomposition, which has only one."
 # The 95% point of chi-squared with one degree of freedom.
-_CLOSE_RIVAL = 3.84
+_SIGNIFICANT = 3.84
 
 
 def zero_test(
@@ -94,54 +94,24 @@ def check_peaks(sample: Sample, found: list[Peak]) -> list[Caution]:
         f"The likelihood has a second peak, only {gap / 2:.2g} lower in logs. The "
         "standard errors ignore it. Raise `starts` to look for others."
     )
-    return core.numerical(text) if gap < _CLOSE_RIVAL else []
+    return core.numerical(text) if gap < _SIGNIFICANT else []
 
 
-def check_solution(
-    sample: Sample, columns: ModelColumns, mixture: Mixture
-) -> list[core.Remark]:
-    """Caution about doubtful names for the states, and note probabilities on a bound."""
-    shares, report, outcome = mixture
-    right, cautions = np.eye(columns.states, dtype=bool), list[core.Remark]()
+def check_names(columns: ModelColumns, mixture: Mixture) -> list[Caution]:
+    """Caution if the truth is not a state's likeliest report, by which states are named."""
+    report, right = mixture.report, np.eye(columns.states, dtype=bool)
     likeliest_error = np.where(right, 0, report).max(axis=-1)
-    outvoted = likeliest_error >= report[:, right] - core.ROUNDING
-    for z, k in np.argwhere(outvoted)[:1]:
-        cautions += core.contradicted(
+    for z, k in np.argwhere(likeliest_error >= report[:, right] - core.ROUNDING):
+        return core.contradicted(
             f"Assumption 4(e) fails in the fit: where {each(columns.z)[z]}, the truth is "
             f"not the likeliest report of the state {columns.state(k)}. The states may "
-            "be misnamed, and then so are all the effects."
+            "be misnamed, and then so are all the effects. Use fewer types, or more data."
         )
-    if sample.is_population:
-        return cautions
-    # A bin that is empty at one v has no probabilities to estimate.
-    bins = outcome.swapaxes(1, 2)[outcome.sum(axis=1) > core.ROUNDING]
-    zeros = sum(int((part < core.ROUNDING).sum()) for part in (shares, report, bins))
-    if zeros:
-        cautions.append(
-            f"The fit puts {zeros} of its probabilities at zero. Such bounds steady the "
-            "estimates, but bias them and make them non-normal. The standard errors "
-            "ignore the bounds, so they usually exceed the estimates' spread."
-        )
-    return cautions
-
-
-def check_signal(
-    sample: Sample, columns: ModelColumns, fitted: Linearised
-) -> list[Caution]:
-    """Caution if, for some type and value of z, the report of t is almost noise."""
-
-    def signals(vector: Array) -> Array:
-        yes = Mixture.of(vector, columns.states).report[..., 1::2].sum(axis=-1)
-        return (yes[..., 1::2] - yes[..., ::2]).reshape(*vector.shape[:-1], -1)
-
-    found = fitted.through(signals)
-    k = found.value.argmin()
-    error = np.sqrt(core.covariance(sample, found)[k, k].clip(0))
-    return core.faint(found.value[k], error)
+    return []
 
 
 def check_gap(sample: Sample, columns: ModelColumns, fitted: Linearised) -> core.Remark:
-    """Caution if some two eigenvalues are within about three standard errors."""
+    """Caution if some two eigenvalues are within two standard errors."""
     first, second = np.triu_indices(columns.states, 1)
 
     def gaps(vector: Array) -> Array:
@@ -161,7 +131,7 @@ def check_gap(sample: Sample, columns: ModelColumns, fitted: Linearised) -> core
         f"({columns.state(second[pair])}) are the hardest to tell apart, at "
         f"{np.sqrt(ratios[pair]):.1f} standard errors."
     )
-    if ratios[pair] >= core.WEAK_F:
+    if ratios[pair] >= _SIGNIFICANT:
         return text
     harm = "Assumption 5 may nearly fail, and then normal intervals mislead."
     return Caution("weak identification", f"{text} {harm}")

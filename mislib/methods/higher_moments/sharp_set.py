@@ -1,7 +1,7 @@
 """The sharp set under non-differential error (DiTraglia and García-Jimeno 2017)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Unpack
 
 import numpy as np
@@ -12,6 +12,11 @@ from mislib.core import Array, Data, Names, Sample
 from mislib.methods.higher_moments import iv_bounds
 from mislib.methods.higher_moments.rate_region import Region, distribution
 from mislib.registry import method
+
+_INTERVAL = (
+    "The confidence interval is that of iv_bounds. It does not use non-differential error, "
+    "so it is valid but conservative. robust_interval with equalities=None uses it."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -115,17 +120,8 @@ def finish_sharp_set(sample: Sample) -> tuple[SharpSet, core.Finished]:
         for one, r in zip(found.details, regions.values(), strict=True)
     ]
     interval = iv_bounds.set_interval(found)
-    return found.bounds(SharpSet, interval, rows=rows, _regions=regions), found
-
-
-def with_interval_note(found: SharpSet) -> SharpSet:
-    """Say whose confidence interval the set has."""
-    note = (
-        "The confidence interval is that of iv_bounds. It does not use "
-        "non-differential error, so it is valid but conservative. "
-        "robust_interval with equalities=None uses it."
-    )
-    return replace(found, report=found.report.adding([note]))
+    noted = found.adding(_INTERVAL)
+    return noted.bounds(SharpSet, interval, rows=rows, _regions=regions), found
 
 
 @method(
@@ -181,4 +177,4 @@ def sharp_set(
     (True, False)
     """
     sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
-    return with_interval_note(finish_sharp_set(sample)[0])
+    return finish_sharp_set(sample)[0]

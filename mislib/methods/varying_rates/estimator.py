@@ -95,12 +95,12 @@ def _doubt_controls(sample: Sample) -> list[Caution]:
     )
 
 
-def _doubt_effect(
-    effect: str, shares: list[str], values: core.Values, errors: core.Values
-) -> list[Caution]:
+def _doubt_roots(sample: Sample, fit: Fit) -> list[Caution]:
     """Caution where the parabola's roots are too vague for a normal interval."""
-    is_clear = values[effect] ** 2 >= core.WEAK_F * errors[effect] ** 2
-    if is_clear and all(errors[name] <= _VAGUE for name in shares):
+    errors = np.sqrt(core.covariance(sample, fit.estimate, False).diagonal().clip(0))
+    is_share = np.isin(fit.names, fit.chances)
+    is_clear = abs(fit.estimate.value[0]) >= core.CLEAR * errors[0]
+    if is_clear and (errors[is_share] <= _VAGUE).all():
         return []
     return core.weakly_identified(
         "The effect is weakly identified, since the data barely show the parabola's "
@@ -176,10 +176,7 @@ def _named(
         names += ["alpha0_plus_alpha1", *alpha0, *alpha1]
         shares, pairs = p_star + alpha0 + alpha1, list(zip(alpha0, alpha1, strict=True))
     names += core.control_names(controls, names)
-    doubts = partial(_doubt_effect, names[0], shares)
-    return Fit(
-        names, params, effects=names[:1], chances=shares, rates=pairs, doubts=doubts
-    )
+    return Fit(names, params, effects=names[:1], chances=shares, rates=pairs)
 
 
 def _fit_varying_rates(sign: str | None, sample: Sample) -> Fit:
@@ -199,6 +196,7 @@ def _fit_varying_rates(sign: str | None, sample: Sample) -> Fit:
     signed = signed if theta1 is None else theta1.value[0]
     params = _parameters(found, c, 1.0 if signed > 0 else -1.0, theta1)
     fit = _named(params, sample.cells, sign, found.controls)
+    cautions += _doubt_roots(sample, fit)
     fit = replace(fit, tests=tests, remarks=[*found.remarks, *cautions])
     with suppress(core.NotIdentifiedError):  # The other rules need no first stage.
         fit = fit.with_stage(stage or core.first_stage(sample))

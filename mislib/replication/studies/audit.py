@@ -14,37 +14,20 @@ from mislib.registry import METHODS
 from mislib.replication.studies.audit_design import ADDITIVE, GRID, Audited
 from mislib.replication.study import Cell, Study
 
-_EXOGENOUS, _THREE_ARMS = {"selection": 0}, {"selection": 0, "arms": 3}
-# What each method needs of a design. Any other meets selection on the error.
+# What a method needs of a design, beyond what the registry says of it.
 _NEEDS: dict[str, dict[str, Any]] = {
-    "ols": _EXOGENOUS,
-    "mahajan": _EXOGENOUS,
-    "frazis_loewenstein": _THREE_ARMS,
-    "lewbel": _THREE_ARMS,
-    "chen_hu_lewbel": _EXOGENOUS,
-    "exogenous_bounds": _EXOGENOUS,
-    "varying_rates": _THREE_ARMS,
-    "varying_rates_interval": _THREE_ARMS,
-    "eigen_decomposition": _EXOGENOUS,
-    "latent_types": _EXOGENOUS | {"types": 2},
+    "frazis_loewenstein": {"arms": 3},  # With two it is `mahajan`.
+    "latent_types": {"selection": 0, "types": 2},
     "iv_drop": {"unclear": "at random"},
     "iv_replace": {"unclear": "if untreated"},
-    "error_cap_bounds": _EXOGENOUS,
-    "validated(z=None)": _EXOGENOUS,
-    "known_rates(z=None)": _EXOGENOUS,
 }
 # These need an effect that shifts the whole distribution of the outcome.
-_SHIFTS = (
-    "chen_hu_lewbel higher_moments equal_variance_bounds robust_interval latent_types"
-)
+_SHIFTS = {"chen_hu_lewbel", "higher_moments", "equal_variance_bounds"}
+_SHIFTS |= {"robust_interval", "latent_types"}
 # The effect of `outcome_distributions` is that of `latent_types`, with the same interval.
-ESTIMATORS = [
-    *sorted(
-        {name for name in METHODS if METHODS[name].kind} - {"outcome_distributions"}
-    ),
-    *("robust_interval(equalities=None)", "validated(z=None)", "known_rates(z=None)"),
-    "sensitivity",
-]
+_USUAL = {name for name in METHODS if METHODS[name].kind} - {"outcome_distributions"}
+ESTIMATORS = [*sorted(_USUAL), "robust_interval(equalities=None)"]
+ESTIMATORS += ["validated(z=None)", "known_rates(z=None)", "sensitivity"]
 _START = {name: values[0] for name, values in GRID.items()}
 DESIGNS = {"start": _START} | {
     f"{name} {value}": _START | {name: value}
@@ -55,8 +38,11 @@ DESIGNS = {"start": _START} | {
 
 def audited(estimator: str, values: dict[str, Any]) -> Audited | None:
     """Return the design for a method, or None if its assumptions fail there."""
-    design = Audited(**values, **_NEEDS.get(estimator, {}))
-    entry, shifts = METHODS[estimator.partition("(")[0]], estimator in _SHIFTS.split()
+    entry, shifts = METHODS[estimator.partition("(")[0]], estimator in _SHIFTS
+    needs: dict[str, Any] = {"arms": entry.z_values[0]} | _NEEDS.get(estimator, {})
+    if entry.assumes.startswith("Exogenous") or estimator.endswith("(z=None)"):
+        needs["selection"] = 0
+    design = Audited(**values, **needs)
     faults = [
         shifts and design.outcome not in ADDITIVE,
         design.effect == "compliers" and (shifts or not design.selection),
@@ -86,14 +72,14 @@ def trial(estimator: str, design: Audited, rng: np.random.Generator) -> Score:
     """Score one sample. The map of `sensitivity` covers if it allows the true rates."""
     name, given = arguments(estimator, design)
     call, draw = partial(METHODS[name].run, **given), partial(design.draw, design.rows)
-    refusals = core.NotIdentifiedError, core.DataError
-    ((result,),) = trials(draw, [call], [rng], refusals)
+    ((result,),) = trials(draw, [call], [rng], core.REFUSALS)
     if name != "sensitivity" or isinstance(result, Exception):
         return score(result, design.beta)
-    allowed = bool(result.table["allowed"].item())
-    return score(result.bounds, design.beta)._replace(
-        covers=allowed, warned=bool(result.cautions)
-    )
+    verdicts = {
+        "covers": result.table["allowed"].item(),
+        "warned": bool(result.cautions),
+    }
+    return score(result.bounds, design.beta)._replace(**verdicts)
 
 
 def _one_design(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
