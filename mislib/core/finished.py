@@ -79,13 +79,13 @@ class Group:
     @property
     def is_set(self) -> bool:
         """Whether the fit leads to bounds or a confidence set, and not to an estimate."""
-        return not self.numbers.values.keys() & self.fit.effects
+        return not self.numbers.values.keys() & {"beta", *self.fit.effects}
 
     @property
     def part(self) -> Part:
         """The rows' parts in the first effect, or else in the first parameter."""
         fit, estimate = self.fit, self.fit.estimate
-        place = 0 if self.is_set else fit.names.index(fit.effects[0])
+        place = next((k for k, name in enumerate(fit.names) if name in fit.effects), 0)
         pick = np.eye(1, estimate.value.size, place)
         influence = (lambda b: estimate.influence(b, pick)[0]) if fit.names else None
         return Part(

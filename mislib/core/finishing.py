@@ -106,9 +106,8 @@ def _finish_group(sample: Sample, share: float, fit: Fit, limits: Range) -> Grou
 def _doubts(fit: Fit, numbers: Numbers, limits: Range) -> list[Remark]:
     """Flag impossible estimates and a report that is noise."""
     values, errors = numbers.values, numbers.errors
-    effects = [name for name in fit.effects if name in values]
     remarks = not_probabilities(values, errors, fit.chances)
-    remarks += limits.impossible(values, errors, effects, fit.means)
+    remarks += limits.impossible(values, errors, fit.effects, fit.means)
     for places in map(numbers.places, fit.rates):
         # Two rates sum to at least the size of their difference.
         total = abs(numbers.array[places].sum())

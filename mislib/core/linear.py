@@ -284,7 +284,9 @@ class Regressions:
         return Coefficient(float(self.cov(dual, t)), [(dual, rest)])
 
     def left_out(self, duals: Array, residuals: Array) -> Array:
-        """Return each row's `residuals` as from a fit on the `duals` without its cluster."""
+        """Return the `residuals` of a fit on the `duals`: as the jackknife needs, if used."""
+        if not self.sample.variance.leaves_out:
+            return residuals
         basis = np.vstack([self._constant, self._control_basis])
         for dual in duals:
             if not self.is_explained(dual, rest := dual - self.fitted(dual, basis)):

@@ -122,12 +122,12 @@ def _count(sample: Sample, parts: Sequence[Part], way: Factor | None) -> Units:
     miss. So the count is also taken from the design, at the outcome's own kurtosis.
     """
     variance, (shares, fourths) = sample.variance, _totals(sample, parts, way)
-    unseen = sum(one.unseen * one.sample.total_weight**2 for one in parts)
-    unseen /= sample.total_weight**2
+    sizes = np.array([one.sample.total_weight for one in parts]) / sample.total_weight
+    unseen = sizes**2 @ [one.unseen for one in parts]
     whole, noise = (shares.sum(axis=1) + [unseen, 0]) ** 2, fourths
     if not variance.is_by_row:
         noise = np.array([variance.overlap(sample, one) for one in shares])
-    by_design = float(whole[1] / noise[1])
+    by_design = float(whole[1] / noise[1]) if noise[1] else np.inf
     # Normal errors would triple the fourth powers, and that is not held against them.
     extra = fourths * [-2 / 3, _kurtosis(sample) / 3 - 1]
     whole, noise = whole + extra, noise + extra + [unseen**2, 0]

@@ -115,18 +115,17 @@ class Stratified(Variance):
     allows_few = True
 
     def df(self, sample: WeightedRows) -> float:
-        """Count the units less the strata. A unit with no row here is one to compare with.
+        """Count the units less the strata among those that the sample reaches, as R does.
 
-        With every unit of the design in the sample, that is the rule of R's ``survey``.
+        That is far too few for a subset of whole units. A unit with no row in it is still
+        one to compare with, and where that doubles the count, it is used.
         """
-        used = (
-            positions(sample.rows)
-            if self.clusters is None
-            else sample.present(self.clusters)
-        )
+        units = self.clusters
+        used = positions(sample.rows) if units is None else sample.present(units)
         reached = np.bincount(self.members[used], minlength=len(self.sizes))
-        spare = np.minimum(reached, self.sizes - 1).sum()
-        return float(min(spare, reached.sum() - 1))
+        usual = reached.sum() - np.count_nonzero(reached)
+        spare = min(np.minimum(reached, self.sizes - 1).sum(), reached.sum() - 1)
+        return float(spare if spare >= 2 * usual else usual)
 
     def overlap(self, sample: WeightedRows, shares: Array) -> float:
         """Add the pairs of units in a stratum, which meet in its mean."""

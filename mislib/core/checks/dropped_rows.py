@@ -1,16 +1,18 @@
 """Whether the instrument predicts which rows were dropped for a missing value."""
 
 import numpy as np
+from scipy.special import chdtrc
 
 from mislib.core.cautions import Caution, suspect
 from mislib.core.columns.variables import Variable
 from mislib.core.covariances import covariance
-from mislib.core.gmm import ChiSquared
 from mislib.core.linear import Coefficient, Regressions
 from mislib.core.sample import Sample
 
 # The chance of a false alarm about the treatment, and again about the outcome.
 FALSE_ALARM = 0.005
+# An instrument with more values is tested as the method reads it.
+_MOST_CELLS = 50
 _CURES = {
     "t": "Dropping unclear answers selects on the true treatment, so estimates and "
     "bounds can miss the effect. Count them as no, which is only one more misreport: "
@@ -24,10 +26,12 @@ _CURES = {
 def doubt_dropped(sample: Sample, role: str) -> list[Caution]:
     """Return a caution if the chance that `role` is missing depends on the instrument.
 
-    `sample` still has those rows. This is the score test of the instruments, as the
-    method reads them, given the controls and the `by` groups.
+    `sample` still has those rows. This is the score test of the instrument's cells,
+    given the controls and the `by` groups.
     """
     column, instruments = sample.column(role), sample.instruments
+    if len(cells := sample.factor("z")) <= _MOST_CELLS:
+        instruments = cells.dummies()
     gone = Variable("gone", column.isna().to_numpy().__getitem__)
     if sample.by:
         sample = sample.given(sample.factor("by"))
@@ -43,8 +47,7 @@ def doubt_dropped(sample: Sample, role: str) -> list[Caution]:
     # A robust variance is far too small where an arm happens to lose no row.
     least = spread**2 * sample.squares(sample.shares()).sum()
     statistic = float(np.sum((scores.value @ axes) ** 2 / variances.clip(least)))
-    df = min(sample.nominal_df, sample.units - 1)
-    if ChiSquared("", statistic, len(axes), df).pvalue >= FALSE_ALARM:
+    if chdtrc(len(axes), statistic) >= FALSE_ALARM:
         return []
     return suspect(
         f"The share of rows dropped for a missing {column.name!r} depends on the "

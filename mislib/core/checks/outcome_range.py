@@ -90,7 +90,7 @@ class Range:
 
         Sampling error excuses a mean, and an effect if the range is only this sample's.
         """
-        for name in [*effects, *means]:
+        for name in filter(values.__contains__, [*effects, *means]):
             size, fault = abs(values[name]), "is a larger effect than"
             if name in means:
                 size = abs(2 * values[name] - sum(self.ends)) - CLEAR * errors[name]

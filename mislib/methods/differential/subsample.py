@@ -103,7 +103,8 @@ class Subsample:
         if self.strata is not None and self.strata.any():
             # In small strata, their own means take up much of the variance.
             sizes = np.bincount(own)[own].clip(2)
-            gaps *= np.sqrt(1 + (1 - self.chance[self.seen]) / (sizes - 1))
+            lost = (1 - self.chance[self.seen]) / (sizes - 1)
+            gaps *= np.sqrt(1 + lost * (sizes < core.SMALL_CELL))
         terms[:, self.seen] = usual + gaps
         return terms
 

@@ -61,11 +61,10 @@ class TwoPhase:
         forms = np.array([one.products[0] for one in found]).swapaxes(0, 1)
         sub, true = self.sub, forms @ self._true
         said = np.dstack([model.at(forms, block) for block in core.blocks(sample.rows)])
-        if sample.variance.leaves_out:
-            errors = said[1].copy()
-            errors[:, sub.seen] = true[1]
-            true[1] = self.reported.left_out(forms[0], errors)[:, sub.seen]
-            said[1] = self.reported.left_out(forms[0], said[1])
+        errors = said[1].copy()
+        errors[:, sub.seen] = true[1]
+        true[1] = self.reported.left_out(forms[0], errors)[:, sub.seen]
+        said[1] = self.reported.left_out(forms[0], said[1])
         everyone = said.prod(axis=0)
         extra = everyone - sub.expand(everyone[:, sub.seen])
         terms = np.array([sub.expand(true.prod(axis=0)), extra]) / products[0, 0]
@@ -98,7 +97,7 @@ class TwoPhase:
         What a wrong report would add is known in every row. So the second phase's variance
         can also be had from the error rate of each report, smoothed by half an error.
         Any excess of that over the usual estimate is added, up to what one telling error
-        of each report would bring. That limit makes it vanish in large samples.
+        of each report would bring. Where that is under 4%, enough errors were seen.
         """
         sub, t = self.sub, self.sample.t
 
@@ -113,15 +112,16 @@ class TwoPhase:
         factor = sub.weight**2 * (1 - sub.chance).clip(0) / sub.chance**2
         right, wrong = factor * (both - trust * both[0]) ** 2
         said = self.sample.values(t)
-        errors, excess, limit = said[sub.seen] != sub.truth, 0, 0
+        errors, expected, limit = said[sub.seen] != sub.truth, 0, 0
         for report in (0, 1):
             seen, chance = said[sub.seen] == report, sub.chance * (said == report)
             rate = sub.mass @ (seen & errors) / (sub.mass @ seen or 1)
             rate = (rate * seen.sum() + 0.5) / (seen.sum() + 1)
-            excess += (rate * wrong + (1 - rate) * right) @ chance
+            expected += (rate * wrong + (1 - rate) * right) @ chance
             limit += wrong**2 @ chance / (wrong @ chance).clip(1e-300)
-        excess -= np.where(errors, wrong[:, sub.seen], right[:, sub.seen]).sum(axis=1)
-        return np.clip(excess, 0, limit) * (not self.sample.is_population)
+        usual = np.where(errors, wrong[:, sub.seen], right[:, sub.seen]).sum(axis=1)
+        is_few = (limit > 0.04 * usual) & (not self.sample.is_population)
+        return np.clip(expected - usual, 0, limit) * is_few
 
 
 def _rates(sub: Subsample, wrong: Array) -> Linearised:

@@ -32,15 +32,16 @@ class _Limits(NamedTuple):
     cov: Array
     scale: float
     arms: int
+    df: float
 
-    def reach(self, size: float, df: float) -> Array:
+    def reach(self, size: float) -> Array:
         """Return the least and the greatest effect that no limit rejects.
 
         A quarter of the error probability `size` goes to each of theta1, the near end,
         the ceilings and the floors. It is split among all the arms that could set them.
         """
         counts = np.array([2, self.arms * (self.arms - 1), 2, 2 * self.arms])
-        critical = core.tail_quantile(np.log(size / 4 / counts), df)
+        critical = core.tail_quantile(np.log(size / 4 / counts), self.df)
         sign = np.sign(self.value[0])
         signs = np.array([sign, sign, 1, 1, 1, 1])
         value, cov = signs * self.value, np.outer(signs, signs) * self.cov
@@ -55,10 +56,10 @@ class _Limits(NamedTuple):
 
 
 def _confidence(
-    groups: Sequence[_Limits], ends: list[Piece], shares: Array, df: float, level: float
+    groups: Sequence[_Limits], ends: list[Piece], shares: Array, level: float
 ) -> list[Piece]:
     """Average the groups' intervals, each widened to hold its estimated ends."""
-    reach = [group.reach((1 - level) / len(groups), df) for group in groups]
+    reach = [group.reach((1 - level) / len(groups)) for group in groups]
     return [core.average(np.sort(np.hstack([reach, ends]))[:, [0, -1]], shares)]
 
 
@@ -93,9 +94,9 @@ def _fit_limits(sample: Sample) -> Fit:
     joint = core.stack(theta, found.moments.through(lambda m: m[..., 0, 1]))
     ends, df = joint.through(core.on_entries(_limits)), core.degrees_of_freedom(sample)
     cov, notes = core.noted_covariance(sample, ends)
-    own = _Limits(ends.value, cov, found.scale, len(sample.cells))
+    own = _Limits(ends.value, cov, found.scale, len(sample.cells), df)
     row, cautions = _describe(joint.value, found.scale)
-    if np.subtract(*own.reach(1 - sample.level, df)) > core.ROUNDING * found.scale:
+    if np.subtract(*own.reach(1 - sample.level)) > core.ROUNDING * found.scale:
         cautions += core.contradicted(
             "No effect fits both the variances and the first stage. That is evidence "
             "against the model, and so against this interval. mislib.sharp_set "
@@ -164,7 +165,8 @@ def equal_variance_bounds(
     )
     title = "Bounds under equal variances"
     found = core.finish(sample, _fit_limits, title, assumptions)
-    groups, rows = zip(*found.details, strict=True)
+    groups = [g.fit.details[0]._replace(df=g.df) for g in found.groups.values()]
+    rows = [row for _, row in found.details]
     ends = [(row["lower"], row["upper"]) for row in rows]
-    interval = partial(_confidence, groups, ends, found.shares, found.report.df)
+    interval = partial(_confidence, groups, ends, found.shares)
     return found.bounds(IVBounds, interval, rows=rows)

@@ -28,8 +28,7 @@ def common_effect(found: core.Finished) -> dict[str, core.HypothesisTest]:
     null = f"the same {found.numbers.names[0]} in every group"
     # Given `cov`, the test reads no rows.
     differences = Linearised(gaps, groups[0].fit.estimate.influence, cov)
-    wald = core.wald_test(
-        sample, differences, null, min(found.report.df, sample.units - 1)
-    )
+    df = min(found.report.df, core.independent_units(sample) - 1)
+    wald = core.wald_test(sample, differences, null, df)
     test = core.HypothesisTest(null, wald.statistic, wald.pvalue, wald.df, found.report)
     return {"common_effect": test}

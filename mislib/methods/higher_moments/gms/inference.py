@@ -220,12 +220,12 @@ def robust_interval(
     sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     name = "Hybrid interval" if hybrid else "Identification-robust interval"
     found = _prepare(sample, moments, name)
-    problems = zip(found.groups, found.details, strict=True)
+    problems = {
+        label: (group.fit.details.tables, group.fit.details.theta1_set(group.df))
+        for label, group in found.groups.items()
+    }
     inversion = Inversion(
-        {
-            label: (one.tables, one.theta1_set(found.report.df))
-            for label, one in problems
-        },
+        problems,
         found.shares,
         draws,
         step or (0.005 if as_published else _default_step(sample.nobs)),
