@@ -5,14 +5,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from mislib import _moved, datasets, designs, theory
-from mislib.core.cautions import (
-    Caution,
-    ContradictedModelWarning,
-    FewUnitsWarning,
-    NumericalWarning,
-    SuspectInputWarning,
-    WeakIdentificationWarning,
-)
+from mislib.core.cautions import Caution, ContradictedModelWarning, FewUnitsWarning
+from mislib.core.cautions import NumericalWarning, SuspectInputWarning
+from mislib.core.cautions import WeakIdentificationWarning
 from mislib.core.columns.population import Population
 from mislib.core.columns.recoding import binned, coded
 from mislib.core.errors import DataError, IdentificationWarning, NotIdentifiedError
@@ -22,15 +17,11 @@ from mislib.core.results import Bounds, Estimate, HypothesisTest
 from mislib.files import read_table
 from mislib.methods.differential.error_cap import ErrorCapBounds, error_cap_bounds
 from mislib.methods.differential.outside_rates import known_rates
-from mislib.methods.differential.total_variation import (
-    DifferentialBounds,
-    differential_bounds,
-)
+from mislib.methods.differential.total_variation import DifferentialBounds
+from mislib.methods.differential.total_variation import differential_bounds
 from mislib.methods.differential.validation import validated
-from mislib.methods.eigen.distributions import (
-    OutcomeDistributions,
-    outcome_distributions,
-)
+from mislib.methods.eigen.distributions import OutcomeDistributions
+from mislib.methods.eigen.distributions import outcome_distributions
 from mislib.methods.eigen.estimator import eigen_decomposition
 from mislib.methods.eigen.latent import latent_types
 from mislib.methods.eigen.results import EigenEstimate
@@ -47,18 +38,12 @@ from mislib.methods.higher_moments.sharp_set import SharpSet, sharp_set
 from mislib.methods.mr_late.baselines import iv_drop, iv_replace
 from mislib.methods.mr_late.binary import mr_late
 from mislib.methods.mr_late.levels import LevelsEstimate, mr_late_levels
-from mislib.methods.mr_late.naive_bias import (
-    BiasReduction,
-    XiBounds,
-    bias_reduction,
-    xi_bounds,
-)
+from mislib.methods.mr_late.naive_bias import BiasReduction, XiBounds, bias_reduction
+from mislib.methods.mr_late.naive_bias import xi_bounds
 from mislib.methods.mr_late.proxies import proxies
 from mislib.methods.varying_rates.estimator import varying_rates
-from mislib.methods.varying_rates.exogenous_bounds import (
-    ExogenousBounds,
-    exogenous_bounds,
-)
+from mislib.methods.varying_rates.exogenous_bounds import ExogenousBounds
+from mislib.methods.varying_rates.exogenous_bounds import exogenous_bounds
 from mislib.methods.varying_rates.minimum_resampling.inference import (
     VaryingRatesInterval,
     varying_rates_interval,

@@ -6,47 +6,14 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from functools import partial, wraps
-from textwrap import fill, indent
+from textwrap import indent
 from typing import Any, TypeVar, cast, get_args
 
 from mislib import core, files
 from mislib.core import Data
+from mislib.core.entries import ENTRIES, OPTION_ENTRIES
 
 Function = TypeVar("Function", bound=Callable[..., object])
-
-# Docstring entries for the arguments that several methods declare themselves.
-_ENTRIES = {
-    "data": """data : DataFrame, path or Population
-    A pandas, polars or Arrow table, or a file for `read_table`. It is never changed.
-    Rows with a missing value in a column that is used are dropped and counted.""",
-    "y": """y : str
-    The outcome.""",
-    "t": """t : str
-    The reported treatment: 0/1, boolean or yes/no. For other codes, see `coded`.""",
-    "proxies": """ta, tb : str
-    Indicators of "clearly treated" and "clearly untreated", as built by `proxies`.
-    Both are 0 where the answer is unclear.""",
-    "instruments": """z : str or list of str
-    The instruments: columns, or a formula as for `controls`. Numbers enter linearly;
-    text and categoricals as dummies.""",
-    "cells": """z : str or list of str
-    A discrete instrument, used as a category. With several, or a formula, each
-    combination of values is one category. For a continuous one, see `binned`.""",
-    "moments": """equalities : {"higher_moments", "exogenous", None}
-    The moment equalities: those of `higher_moments`, those of `mahajan`, or none.
-    They are left out, with a note, when the first stage is weak. Higher moments are
-    left out for an outcome with a limit or one long tail, such as a count or an income,
-    whose variance changes with its mean.
-nondifferential : bool
-    Whether to use the inequalities of `sharp_set`, as well as those of `iv_bounds`.
-as_published : bool
-    Use the paper's exact procedure, which depends on the origin of `y`. It needs a
-    binary instrument, and takes no controls, weights or clusters.
-draws : int
-    The number of simulated statistics.
-seed : int or Generator
-    The source of those draws.""",
-}
 
 
 def opened(data: Data, arguments: Mapping[str, Any] | None = None) -> Data:
@@ -67,15 +34,16 @@ def settled(value: Any) -> Any:
 
 def _documented(text: str, shared: Collection[str]) -> str:
     """Expand each line such as ``{data y t shared}``. A method's own entry has priority."""
+    own = re.findall(r"^ *(\w+) : ", text, re.MULTILINE)
     rest = [
-        f"{name} : {option.kind}\n{indent(fill(option.text, 80), '    ')}"
-        for name, option in core.OPTIONS.items()
-        if name in shared and not re.search(rf"^ *{name} : ", text, re.MULTILINE)
+        OPTION_ENTRIES[name] for name in OPTION_ENTRIES if name in {*shared} - {*own}
     ]
-    entries = _ENTRIES | {"shared": "\n".join(rest)}
+    entries = ENTRIES | {"shared": "\n".join(rest)}
 
     def expand(match: re.Match[str]) -> str:
-        return indent("\n".join(entries[name] for name in match[2].split()), match[1])
+        return indent(
+            "\n".join(entries[n].rstrip() for n in match[2].split()), match[1]
+        )
 
     return re.sub(r"^( *)\{([a-z ]+)\}$", expand, text, flags=re.MULTILINE)
 

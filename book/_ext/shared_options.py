@@ -8,6 +8,7 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 import mislib
+from mislib.core.entries import OPTION_ENTRIES
 from mislib.core.options import OPTIONS
 from mislib.registry import METHODS
 
@@ -29,10 +30,10 @@ def shortened(text: str, options: list[str]) -> str:
     links = ", ".join(f":ref:`{name} <option-{name}>`" for name in options)
 
     def drop(entry: re.Match[str]) -> str:
-        name, words = entry[1], entry[2].split()
-        return (
-            "" if name in options and words == OPTIONS[name].text.split() else entry[0]
+        is_shared = (
+            entry[1] in options and entry[0].rstrip() == OPTION_ENTRIES[entry[1]]
         )
+        return "" if is_shared else entry[0]
 
     line = f"\nShared options\n    {links}\n\nReturns\n"
     return _ENTRY.sub(drop, text).replace("\n\nReturns\n", line, 1)
@@ -83,7 +84,8 @@ class SharedOptions(SphinxDirective):
                 who = f"A method that refuses it does so because {option.refusal}."
             default = "" if option.default is None else f", default {option.default}"
             lines += [f"(option-{name})=", f"## `{name}`"]
-            lines += [f"*{option.kind}{default}*. {option.text}", who]
+            kind, text = OPTION_ENTRIES[name].removeprefix(f"{name} : ").split("\n", 1)
+            lines += [f"*{kind}{default}*. {' '.join(text.split())}", who]
         return self.parse_text_to_nodes("\n\n".join(lines), allow_section_headings=True)
 
 

@@ -41,7 +41,7 @@ from mislib.core.naming import as_conditions, entries, named, on_entries, on_mom
 from mislib.core.options import OPTIONS, AbsorbOptions, GroupOptions, LinearOptions
 from mislib.core.options import NullOptions, Options, PooledOptions, SeriesOptions
 from mislib.core.outcome_moments import ControlPath, NetOutcome, OutcomeMoments, powers
-from mislib.core.quantiles import quantile_cuts
+from mislib.core.quantiles import distribution, quantile_cuts
 from mislib.core.report import FirstStage, Report, Result, html_view, number, text_view
 from mislib.core.resampling import bootstrap, is_simple, read_units
 from mislib.core.resolving import resolve

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from mislib.core.errors import IdentificationWarning
 
@@ -32,14 +32,7 @@ class NumericalWarning(IdentificationWarning):
     """Rounding, or a search with several answers, may have decided the result."""
 
 
-Kind = Literal[
-    "few units",
-    "weak identification",
-    "contradicted model",
-    "suspect input",
-    "numerical trouble",
-]
-WARNINGS: dict[Kind, type[IdentificationWarning]] = {
+WARNINGS: dict[str, type[IdentificationWarning]] = {
     "few units": FewUnitsWarning,
     "weak identification": WeakIdentificationWarning,
     "contradicted model": ContradictedModelWarning,
@@ -60,7 +53,7 @@ class Caution(NamedTuple):
         What was found, and what to do about it.
     """
 
-    kind: Kind
+    kind: str
     text: str
 
 
@@ -68,7 +61,7 @@ class Caution(NamedTuple):
 Remark = Caution | str
 
 
-def _of_kind(kind: Kind, *texts: str) -> list[Caution]:
+def _of_kind(kind: str, *texts: str) -> list[Caution]:
     return [Caution(kind, text) for text in texts]
 
 

@@ -88,9 +88,8 @@ class Group:
         place = next((k for k, name in enumerate(fit.names) if name in fit.effects), 0)
         pick = np.eye(1, estimate.value.size, place)
         influence = (lambda b: estimate.influence(b, pick)[0]) if fit.names else None
-        return Part(
-            self.sample, influence, fit.stages.contrast, np.ravel(fit.unseen)[0]
-        )
+        unseen = np.ravel(fit.unseen)[0]
+        return Part(self.sample, influence, fit.stages.contrast, unseen)
 
     @cached_property
     def units(self) -> Units:
@@ -172,9 +171,8 @@ class Finished:
             tests = [replace(one.fit.tests[name], design_df=one.df) for one in tested]
             worst = min(tests, key=lambda test: test.pvalue)
             pvalue = min(1.0, len(tests) * worst.pvalue)
-            combined[name] = HypothesisTest(
-                worst.null, worst.statistic, pvalue, worst.df, self.report
-            )
+            numbers = worst.statistic, pvalue, worst.df
+            combined[name] = HypothesisTest(worst.null, *numbers, self.report)
         return combined
 
     def bounds(

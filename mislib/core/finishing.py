@@ -21,9 +21,7 @@ from mislib.core.types import STRONG_F
 from mislib.core.units import count_units, doubt_units
 
 # What a weak first stage does to a method, and to one with the Anderson-Rubin interval.
-_UNRELIABLE = (
-    "Estimates and intervals may mislead. With one instrument, iv allows for it."
-)
+_UNRELIABLE = "Intervals may mislead. With one instrument, that of iv allows for it."
 _BIASED = "The estimate leans towards least squares. Its Anderson-Rubin interval holds."
 _NOT_WALD = f"With F below {STRONG_F}, beta's interval and p-value are Anderson-Rubin."
 
@@ -106,7 +104,7 @@ def _finish_group(sample: Sample, share: float, fit: Fit, limits: Range) -> Grou
 def _doubts(fit: Fit, numbers: Numbers, limits: Range) -> list[Remark]:
     """Flag impossible estimates and a report that is noise."""
     values, errors = numbers.values, numbers.errors
-    remarks = not_probabilities(values, errors, fit.chances)
+    remarks = [*not_probabilities(values, errors, fit.chances)]
     remarks += limits.impossible(values, errors, fit.effects, fit.means)
     for places in map(numbers.places, fit.rates):
         # Two rates sum to at least the size of their difference.
@@ -131,9 +129,7 @@ def _average(sample: Sample, groups: list[Group]) -> tuple[Numbers, list[str]]:
         notes.append(
             f"Not averaged, since some groups lack them: {listed(lacking)}. See `groups`."
         )
-    each = np.array(
-        [[group.numbers.values[name] for name in names] for group in groups]
-    )
+    each = np.array([g.numbers.array[g.numbers.places(names)] for g in groups])
     # From the first group's, so that a constant gets no variance from rounding.
     mean = each[0] + [group.share for group in groups] @ (each - each[0])
 

@@ -71,9 +71,8 @@ class Regressions:
     def _span_controls(self) -> None:
         self.remarks: list[Remark] = [*self._read.cautions]
         no_forms = np.empty((0, len(self._constant)))
-        self.controls, self._control_basis = self._span(
-            self.sample.controls, no_forms, "controls"
-        )
+        spanned = self._span(self.sample.controls, no_forms, "controls")
+        self.controls, self._control_basis = spanned
 
     def with_products(self, products: Array) -> Self:
         """Return these regressions on another estimate of the cross-`products`.
@@ -284,7 +283,7 @@ class Regressions:
         return Coefficient(float(self.cov(dual, t)), [(dual, rest)])
 
     def left_out(self, duals: Array, residuals: Array) -> Array:
-        """Return the `residuals` of a fit on the `duals`: as the jackknife needs, if used."""
+        """Return the `residuals` of a fit on the `duals`, enlarged for a jackknife."""
         if not self.sample.variance.leaves_out:
             return residuals
         basis = np.vstack([self._constant, self._control_basis])
@@ -292,10 +291,8 @@ class Regressions:
             if not self.is_explained(dual, rest := dual - self.fitted(dual, basis)):
                 basis = np.vstack([basis, rest / np.sqrt(self.cov(rest, rest))])
         # Absorbed effects hold the constant already.
-        regressors = self.at(
-            basis[bool(self.sample.effects) :], positions(self.sample.rows)
-        )
-        return in_regression(self.sample, regressors, residuals)
+        basis, rows = basis[bool(self.sample.effects) :], positions(self.sample.rows)
+        return in_regression(self.sample, self.at(basis, rows), residuals)
 
     def linearise(self, coefficients: Sequence[Coefficient]) -> Linearised:
         """Join coefficients, so that one pass gives their joint covariance."""
@@ -309,14 +306,11 @@ class Regressions:
             left_out = self.sample.spread(self.left_out(left, residuals))
 
         def influence(block: Block, slopes: Array) -> Array:
-            if left_out is None:
-                used = (mix := slopes[:, owner]).any(axis=0)
-                return self._read.columns.mixed(
-                    block, left[used], right[used], mix[:, used]
-                )
-            return slopes[:, owner] @ (
-                self.at(left, block) * left_out(block)[which.ravel()]
-            )
+            mix, columns = slopes[:, owner], self._read.columns
+            if left_out is not None:
+                return mix @ (self.at(left, block) * left_out(block)[which.ravel()])
+            used = mix.any(axis=0)
+            return columns.mixed(block, left[used], right[used], mix[:, used])
 
         return Linearised(np.array([c.value for c in coefficients]), influence)
 

@@ -1,4 +1,4 @@
-"""The options that estimators share. `OPTIONS` has the default and text of each.
+"""The options that estimators share. `OPTIONS` lists them, and `entries` describes them.
 
 An estimator takes one of the sets below, as ``**shared: Unpack[Options]``. So an option
 added to a set reaches every method that uses the set. `resolve` gives it its effect.
@@ -50,12 +50,10 @@ class Replicates:
 
 
 class Option(NamedTuple):
-    """An option's numpydoc entry and default, and why a method may refuse it."""
+    """Why a method may refuse an option, and its default."""
 
-    kind: str
-    text: str
-    default: object = None
     refusal: str = "its theory does not cover that option"
+    default: object = None
 
 
 class DesignOptions(TypedDict, total=False):
@@ -110,63 +108,18 @@ class LinearOptions(AbsorbOptions, SeriesOptions, total=False):
     """For the methods that are linear regressions. This set has every option."""
 
 
-_SERIAL = "it assumes independent rows or clusters"
+_SERIAL = Option("it assumes independent rows or clusters")
 OPTIONS = {
     "controls": Option(
-        "list of str or str, optional",
-        'Columns, or a formula such as ``"age + C(region)"``. Text and categoricals '
-        "become dummies. A formula runs as Python code, so pass only your own.",
-        refusal="its theory has no linear adjustment. Hold the covariates fixed",
+        "its theory has no linear adjustment. Hold the covariates fixed"
     ),
-    "by": Option(
-        "str or list of str, optional",
-        "Discrete covariates. Everything is estimated within each group, and "
-        "averaged by the groups' shares of the sample. The summary names the target.",
-        refusal="its results cannot be averaged over groups. Pass each as the subset",
-    ),
-    "weights": Option("str, optional", "Sampling weights."),
-    "cluster": Option(
-        "str or list of two str, optional",
-        "Clusters, or two columns for two-way clusters. Without them, errors are "
-        "heteroskedasticity-robust.",
-    ),
-    "strata": Option(
-        "str or list of str, optional",
-        "Strata. `cluster` is then the sampling unit within a stratum, and intervals "
-        "use the t distribution on the units less the strata.",
-    ),
-    "replicates": Option(
-        "Replicates, optional",
-        "Replicate weights, in place of `strata` and `cluster`. Give `weights` too.",
-    ),
-    "subset": Option(
-        "str, optional",
-        "A yes/no column. The estimate uses the rows with a yes, and its variance "
-        "the whole design.",
-    ),
-    "errors": Option(
-        '{None, "jackknife"}',
-        "Leave out one cluster, or one row, at a time, and use t intervals on the "
-        "effective number of them. For few or unequal clusters, and many dummies.",
-    ),
-    "level": Option("float", "The confidence level.", 0.95, "a test gives a p-value"),
+    "by": Option("its results cannot be averaged over groups. Pass each as the subset"),
+    **dict.fromkeys(DesignOptions.__annotations__, Option()),
+    "level": Option("a test gives a p-value", 0.95),
     "absorb": Option(
-        "str or list of str, optional",
-        "Fixed effects with any number of levels, one for each column. They are "
-        "taken out of every variable, and neither they nor an intercept is reported.",
-        refusal="residuals within small groups are not the errors that its "
-        "assumptions are about. For a few large groups, use controls or by",
+        "residuals within small groups are not the errors that its assumptions are "
+        "about. For a few large groups, use controls or by"
     ),
-    "lags": Option(
-        "int, optional",
-        "Use Newey-West errors, with Bartlett weights on this many lags.",
-        refusal=_SERIAL,
-    ),
-    "time": Option(
-        "str, optional",
-        "With `lags`, the column of periods: numbers or dates. A period with no row "
-        "stays a gap, and rows of one period may be dependent in any way. By default "
-        "each row is a period.",
-        refusal=_SERIAL,
-    ),
+    "lags": _SERIAL,
+    "time": _SERIAL,
 }

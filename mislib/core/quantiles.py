@@ -5,6 +5,14 @@ import numpy as np
 from mislib.core.types import Array
 
 
+def distribution(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the distinct values in increasing order, and the weight of each."""
+    if weights is None:
+        return np.unique(values, return_counts=True)
+    distinct, codes = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(codes, weights)
+
+
 def quantile_cuts(
     values: Array, bins: int, weights: Array | None = None, balanced: bool = False
 ) -> Array:
@@ -15,11 +23,7 @@ def quantile_cuts(
     its weight's middle, and a value that outweighs a bin counts as one, so that ties
     leave no bin empty.
     """
-    if weights is None:
-        distinct, mass = np.unique(values, return_counts=True)
-    else:
-        distinct, codes = np.unique(values, return_inverse=True)
-        mass = np.bincount(codes, weights)
+    distinct, mass = distribution(values, weights)
     if balanced:
         if len(distinct) <= bins:
             return distinct[:-1]

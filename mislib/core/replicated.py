@@ -88,9 +88,7 @@ class Replicated(Variance):
     def overlap(self, sample: WeightedRows, shares: Array) -> float:
         """Let rows count as one unit as far as their weights move together."""
         pairs = zip(blocks(sample.rows), self._patterns(sample), strict=True)
-        moves = np.sum(
-            [(rows * shares[block]) @ rows.T for block, rows in pairs], axis=0
-        )
+        moves: Any = sum((rows * shares[block]) @ rows.T for block, rows in pairs)
         return float(np.vdot(moves, moves) * (shares.sum() / (moves.trace() or 1)) ** 2)
 
     def describe(self, sample: WeightedRows) -> str:

@@ -1,7 +1,7 @@
 """The results that all methods return."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -162,10 +162,9 @@ class Bounds(Result):
     report: Report
     confidence: tuple[float, float] | None = None
     # The confidence set at any level, and the largest effect that the outcome allows.
-    _interval: Callable[[float], Iterable[Piece]] | None = field(
-        default=None, kw_only=True
-    )
-    _largest: float = field(default=np.inf, kw_only=True)
+    _: KW_ONLY
+    _interval: Callable[[float], Iterable[Piece]] | None = None
+    _largest: float = np.inf
 
     @property
     def is_empty(self) -> bool:

@@ -39,13 +39,13 @@ class Part(NamedTuple):
 
 
 class Units(NamedTuple):
-    """The `count` of equal units that would give as stable a variance.
+    """The `effective` number of equal units that would give as stable a variance.
 
     `seen` is that count from the influence terms alone, and `by_design` that for a normal
     outcome. The kind of error has `own_df` anyway. `way` holds the clusters, if any.
     """
 
-    count: float
+    effective: float
     seen: float
     by_design: float
     own_df: float
@@ -56,7 +56,7 @@ class Units(NamedTuple):
 
         A set loses fewer, since the effect can fall off only one of its ends.
         """
-        shortfall = 1 / self.count - 1 / min(AMPLE, self.own_df / 2)
+        shortfall = 1 / self.effective - 1 / min(AMPLE, self.own_df / 2)
         if shortfall < 0.004:  # The interval would grow by about 1%.
             return self.own_df
         return 1 / (1 / self.own_df + (1 if is_set else 2.5) * shortfall)
@@ -140,8 +140,8 @@ def count_units(sample: Sample, parts: Sequence[Part]) -> Units:
     """Count the units that carry the effect. Of two-way clusters, the fewer count."""
     if sample.is_population:
         return Units(np.inf, np.inf, np.inf, np.inf, None)
-    ways = sample.variance.groupings or [None]
-    units = min((_count(sample, parts, way) for way in ways), key=lambda one: one.count)
+    ways: Sequence[Factor | None] = sample.variance.groupings or [None]
+    units = min((_count(sample, parts, w) for w in ways), key=lambda u: u.effective)
     if sample.variance.leaves_out and units.by_design < 1.5:
         unit = "row" if units.way is None else f"value of {units.way.name!r}"
         raise NotIdentifiedError(
@@ -170,15 +170,17 @@ def doubt_units(sample: Sample, units: Units, is_set: bool) -> list[Caution]:
 
     A set can stand more of the doubt that comes from the design alone.
     """
-    count = min(1.5 * units.seen, 3.5 * units.count) if is_set else units.count
-    if count > FEW or units.count > units.own_df / 3:
+    count = min(1.5 * units.seen, 3.5 * units.effective) if is_set else units.effective
+    if count > FEW or units.effective > units.own_df / 3:
         return []
     way, variance, cures = units.way, sample.variance, []
     what = "rows" if way is None else f"values of {way.name!r}"
-    found = f"Of the {sample.count(way):,} {what}, only about {units.count:.2g} carry"
+    found = (
+        f"Of the {sample.count(way):,} {what}, only about {units.effective:.2g} carry"
+    )
     if not (way or variance.is_by_row or variance.leaves_out):
-        found = f"Only about {units.count:.2g} independent units carry"
-    if units.count < units.by_design / 2:
+        found = f"Only about {units.effective:.2g} independent units carry"
+    if units.effective < units.by_design / 2:
         cures.append("Look for outliers. With rare events or errors, more data help.")
     elif units.by_design >= 1.5:
         cures.append(variance.cure(way))

@@ -60,7 +60,7 @@ class Variance:
         return product(left, right)
 
     def overlap(self, sample: WeightedRows, shares: Array) -> float:
-        """Return half the variance of `combine`, for independent units of these variances."""
+        """Return half the variance of `combine`, for normal units of these variances."""
         return float(shares @ shares)
 
     def cure(self, clusters: Factor | None) -> str:

@@ -26,15 +26,18 @@ from mislib.core.variance import Variance
 VARIANCE_COLUMNS = ("strata", "cluster", "time")
 # The options that cannot be given together, and why.
 _CLASHES = {
-    ("replicates", "cluster"): "replicate weights already carry the design",
-    ("replicates", "strata"): "replicate weights already carry the design",
-    ("replicates", "errors"): "replicate weights already carry the design",
-    ("strata", "errors"): "the jackknife here treats all clusters alike. Leaving out "
-    "the strata errs on the safe side",
-    ("cluster", "lags"): "Newey-West errors are for a series of periods",
-    ("strata", "lags"): "Newey-West errors are for a series of periods",
-    ("replicates", "lags"): "Newey-West errors are for a series of periods",
-    ("errors", "lags"): "the jackknife needs independent clusters",
+    "replicates": (
+        "cluster strata errors",
+        "replicate weights already carry the design",
+    ),
+    "lags": (
+        "cluster strata replicates errors",
+        "Newey-West errors are for one series",
+    ),
+    "strata": (
+        "errors",
+        "the jackknife treats all clusters alike, so leave out strata",
+    ),
 }
 
 
@@ -126,9 +129,11 @@ def read_variance(
 ) -> tuple[Variance, list[Caution]]:
     """Return the kind of standard error, and any cautions about its design."""
     given = options.keys()
-    for (first, second), reason in _CLASHES.items():
-        if {first, second} <= given:
-            raise DataError(f"Give {first} or {second}, not both: {reason}.")
+    for first, (rivals, reason) in _CLASHES.items():
+        if first in given and (
+            others := [one for one in rivals.split() if one in given]
+        ):
+            raise DataError(f"Give {first} or {others[0]}, not both: {reason}.")
     check_choice("errors", options.get("errors"), [None, "jackknife"])
     cluster = as_list(options.get("cluster"))
     if len(cluster) > (1 if given & {"strata", "errors"} else 2):

@@ -232,7 +232,5 @@ def compare(
     mark_rejected(frame, results, 1 - level)
     notes = [*row_notes(results), *(table.file_notes or ())]
     treatment = given["t" if "t" in given else "ta"]
-    title = f"Effect of {treatment} on {y}"
-    return Comparison(
-        frame.astype({"nobs": "Int64"}), results, level, title, tuple(notes)
-    )
+    title, frame = f"Effect of {treatment} on {y}", frame.astype({"nobs": "Int64"})
+    return Comparison(frame, results, level, title, tuple(notes))

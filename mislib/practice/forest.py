@@ -107,9 +107,8 @@ def forest(
             f"xlim={xlim!r} must be two finite numbers, the smaller first."
         )
     if ax is None:
-        _, ax = plt.subplots(
-            figsize=(7.2, 1.3 + 0.28 * len(table)), layout="constrained"
-        )
+        size = 7.2, 1.3 + 0.28 * len(table)
+        _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.set(xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=plots.literal(title))
     ax.axvline(0, color="0.7", lw=0.8, zorder=0)
     rows = enumerate(table.itertuples())

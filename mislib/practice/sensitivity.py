@@ -129,7 +129,7 @@ def _pass_test(tests: list[Tables], size: float, alpha0: Array, alpha1: Array) -
 
 
 def _rates_test(sharp: SharpSet, found: core.Finished) -> tuple[Allows, list[Caution]]:
-    """Return the test of `gms_test` without its equalities, or else the estimated region."""
+    """Return `gms_test` without its equalities, or else the estimated region."""
     if found.sample.is_population:
         return sharp.allows, []
     groups, moments = found.groups.values(), Moments(None, True, False)
@@ -169,8 +169,9 @@ def sensitivity(
     .. math::
         \beta = (1 - \alpha_0 - \alpha_1)\, \theta_1.
 
-    A pair is allowed unless `gms_test`, with ``equalities=None``, rejects it. So the allowed
-    pairs are a confidence region for the rates, around the set of `sharp_set`. See :prf:ref:`dg17-theorem-2-2` in
+    A pair is allowed unless `gms_test`, with ``equalities=None``, rejects it. So the
+    allowed pairs are a confidence region for the rates, around the set of `sharp_set`.
+    See :prf:ref:`dg17-theorem-2-2` in
     :doc:`/book/higher-moments/sharp-sets`, and an example in
     :doc:`/book/practice/your-data`.
 
@@ -191,8 +192,8 @@ def sensitivity(
     -----
     With `by`, all groups are assumed to share the rates, so a pair must pass in each.
     The range of `sharp_set`, where they may differ, can then be wider. The test takes up
-    to 12 values of `z`; with more, the estimated region stands in for it, with a warning. An effect larger
-    than the outcome's range stays in the table, with a warning.
+    to 12 values of `z`; with more, the estimated region stands in for it, with a warning.
+    An effect larger than the outcome's range stays in the table, with a warning.
 
     Examples
     --------
@@ -232,9 +233,8 @@ def sensitivity(
     columns |= {name: signal * value for name, value in at_no_errors.items()}
     table = pd.DataFrame(columns | {"allowed": allows(first, second)})
     largest = f"beta[alpha0={first[0]:g}, alpha1={second[0]:g}]"
-    cautions = found.limits.impossible(
-        {largest: signal[0] * theta1}, {largest: signal[0] * error}, [largest]
-    )
+    values, errors = {largest: signal[0] * theta1}, {largest: signal[0] * error}
+    cautions = found.limits.impossible(values, errors, [largest])
     report = replace(found.report, method="The effect at assumed rates")
     report = report.adding(untested + cautions)
     return Sensitivity(table, theta1, sharp, sharp.level, report, _allows=allows)

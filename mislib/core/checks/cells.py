@@ -37,14 +37,9 @@ def require_cells(sample: Sample, cells: Factor, weighting: bool = False) -> Non
         units, clustered = rows, False
     if units.min() >= (FEW_IN_CELL if weighting else 2):
         return
-    cure = ""
-    if clustered:
-        one = " No variance can be estimated from one cluster."
-        cure = (
-            one
-            if units.min() == 1
-            else f" {sample.variance.cure(sample.variance.clusters)}"
-        )
+    cure = f" {sample.variance.cure(sample.variance.clusters)}" if clustered else ""
+    if clustered and units.min() == 1:
+        cure = " No variance can be estimated from one cluster."
     if len(cells) > 2:
         cure += " Merge values that are so rare."
     if len(cells) > 4:

@@ -19,9 +19,9 @@ def _spans(outer: Array, inner: Array) -> Array:
 
 
 def _fitted(sample: Sample, units: Array) -> tuple[int, int, int, int]:
-    """Count the controls; the coefficients that span `units`, or are their traits; the rows.
+    """Count the controls, the coefficients that span `units`, their traits, and the rows.
 
-    A trait of whole strata costs nothing, and a row that is alone in its group adds nothing.
+    A trait of whole strata costs nothing, and a row alone in its group adds nothing.
     """
     every = spanning = traits = 0
     strata = sample.codes(sample.factor("strata")) if "strata" in sample.roles else None

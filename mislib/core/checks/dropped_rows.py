@@ -36,13 +36,10 @@ def doubt_dropped(sample: Sample, role: str) -> list[Caution]:
     if sample.by:
         sample = sample.given(sample.factor("by"))
     model = Regressions(sample, [gone, *instruments])
+    basis = model.basis(instruments)
     spread, rest = model.residual_spread(gone), model.residual(model.form(gone))
-    scores = model.linearise(
-        [
-            Coefficient(float(model.cov(b, rest)), [(b, rest)])
-            for b in model.basis(instruments)
-        ]
-    )
+    each = [Coefficient(float(model.cov(b, rest)), [(b, rest)]) for b in basis]
+    scores = model.linearise(each)
     variances, axes = np.linalg.eigh(covariance(sample, scores))
     # A robust variance is far too small where an arm happens to lose no row.
     least = spread**2 * sample.squares(sample.shares()).sum()

@@ -2,10 +2,9 @@
 
 import re
 
-import numpy as np
-
 from mislib.core.cautions import Caution, suspect
 from mislib.core.errors import listed
+from mislib.core.quantiles import distribution
 from mislib.core.sample import Sample
 
 _CODE = re.compile(r"-?(9+[6-9]|77+|88+)|-[1-9]")
@@ -24,15 +23,11 @@ def missing_codes(sample: Sample) -> list[Caution]:
         return []
     if not any(map(_is_code, sample.y.extent(sample.rows))):
         return []
-    values, counts = np.unique(
-        sample.values(sample.y).astype(float), return_counts=True
-    )
-    low = next((k for k, value in enumerate(values) if not _is_code(value)), None)
-    if low is None:
+    values, counts = distribution(sample.values(sample.y).astype(float), None)
+    if not len(others := values[[not _is_code(value) for value in values]]):
         return []
-    high = next(value for value in values[::-1] if not _is_code(value))
-    reach = (high - values[low]) / 2
-    far = (values < values[low] - reach) | (values > high + reach)
+    reach = (others[-1] - others[0]) / 2
+    far = (values < others[0] - reach) | (values > others[-1] + reach)
     if not (reach and far.any()):
         return []
     y, named = sample.column("y").name, listed(values[far], 10)

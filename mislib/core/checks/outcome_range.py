@@ -60,9 +60,8 @@ class Range:
         if self.sample.is_population:  # Its points are no draws.
             return self.is_known
         values = self.sample.values(self.sample.y).astype(float)
-        tails = np.diff(np.quantile(values, [0.01, 0.1, 0.9, 0.99], method="nearest"))[
-            ::2
-        ]
+        points = np.quantile(values, [0.01, 0.1, 0.9, 0.99], method="nearest")
+        tails = np.diff(points)[::2]
         return bool(self.is_known or 4 * tails.min() <= tails.max())
 
     def excludes(self, lower: float, upper: float) -> bool:

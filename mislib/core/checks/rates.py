@@ -24,17 +24,15 @@ def faint(signal: float, error: float) -> list[Caution]:
 
 def not_probabilities(
     values: Mapping[str, float], errors: Mapping[str, float], names: Sequence[str]
-) -> list[Remark]:
+) -> Sequence[Remark]:
     """Name the value that is furthest outside [0, 1]: in a note, if chance explains it."""
     beyond = {name: max(-values[name], values[name] - 1) - ROUNDING for name in names}
-    worst = max(names, key=lambda name: beyond[name] - CLEAR * errors[name], default="")
-    if worst and beyond[worst] > CLEAR * errors[worst]:
-        return [
-            *contradicted(
-                f"{worst} = {values[worst]:.3g} is not a probability, by more than sampling "
-                "error. An assumption fails. Bounds assume less."
-            )
-        ]
-    outside = [name for name in names if beyond[name] > 0]
-    note = f"Outside [0, 1], but within sampling error of it: {listed(outside)}."
-    return [note] if outside else []
+    if not (outside := [name for name in names if beyond[name] > 0]):
+        return []
+    worst = max(outside, key=lambda name: beyond[name] - CLEAR * errors[name])
+    if beyond[worst] <= CLEAR * errors[worst]:
+        return [f"Outside [0, 1], but within sampling error of it: {listed(outside)}."]
+    return contradicted(
+        f"{worst} = {values[worst]:.3g} is not a probability, by more than sampling "
+        "error. So an assumption fails. Bounds assume less."
+    )

@@ -17,8 +17,6 @@ from mislib.core import Array, Block, Data, Fit, Names, Piece, Sample
 from mislib.registry import method
 
 MAX_BINS = 50
-# The far end is in doubt if this share of the total variation may be noise.
-NOISY_SHARE = 0.25
 _NAMES = ["reduced_form", "first_stage", "total_variation"]
 
 
@@ -71,7 +69,7 @@ def _cuts(sample: Sample, values: Array, bins: int) -> Array:
 
 
 def _fit_contrasts(bins: int, sample: Sample) -> Fit:
-    """Estimate one group's contrasts, and say how far noise may have set its signs."""
+    """Estimate one group's contrasts, and count the signs that noise may have set."""
     outcome, report, arms = sample.y, sample.t, sample.cells
     core.require_cells(sample, arms)
     cuts = _cuts(sample, sample.values(outcome), bins)
@@ -98,9 +96,8 @@ def _fit_contrasts(bins: int, sample: Sample) -> Fit:
     contrasts = slopes @ (means.value[1] - means.value[0])
     contrasts[2] = theory.total_variation(change.value)
     found = means.mapped(contrasts, np.hstack([-slopes, slopes]))
-    chance = np.abs(change.value[unclear & (signs != usual)]).sum()
     counts = {"cells": used.sum(), "unclear": unclear.sum()}
-    return Fit(_NAMES, found, details=(counts, chance))
+    return Fit(_NAMES, found, details=counts)
 
 
 def _largest_ratio(value: Array, cov: Array, k: int, critical: float) -> float:
@@ -146,7 +143,7 @@ def _confidence(
 def _doubts(
     found: core.Finished, stage: core.FirstStage, far_df: float
 ) -> list[core.Remark]:
-    """Caution where the sign rests on little, and note a far end that does."""
+    """Caution where the sign rests on little."""
     cautions = core.doubt_strength(
         [stage],
         "It says which arm has more treatment, so the bounds may have the wrong sign. "
@@ -154,24 +151,14 @@ def _doubts(
     )
     sign = -1 if stage.slope < 0 else 1
     noise = _noise(found.sample.nobs, far_df, len(found.groups))
-    against = [
-        label
-        for label, group in found.groups.items()
-        if sign * group.numbers.values["first_stage"]
-        < -noise * group.numbers.errors["first_stage"]
-    ]
-    if against:
-        cautions += core.contradicted(
-            f"In group {against[0]} the instrument moves the report the other way. The "
+    for label, group in found.groups.items():
+        slope, error = group.numbers.array[1], group.numbers.errors["first_stage"]
+        if sign * slope >= -noise * error:
+            continue
+        return cautions + core.contradicted(
+            f"In group {label} the instrument moves the report the other way. The "
             "bounds need it to move the treatment one way in all groups. Otherwise, "
             "pass each group as the subset."
-        )
-    chance = found.shares @ [chance for _, chance in found.details]
-    if (share := chance / found.numbers.values["total_variation"]) > NOISY_SHARE:
-        cautions.append(
-            f"Of the total variation, {share:.0%} comes from cells whose change may be "
-            "noise, so the end further from zero is probably too tight. The interval "
-            "allows for that. Fewer bins would lessen it."
         )
     return cautions
 
@@ -189,7 +176,7 @@ def _pooled(found: core.Finished) -> DifferentialBounds:
     signs = [-1, -1, 1] if slope < 0 else [1, 1, 1]
     rows = [
         dict(zip(_NAMES, signs * group.numbers.array, strict=True)) | counts
-        for group, (counts, _) in zip(found.groups.values(), found.details, strict=True)
+        for group, counts in zip(found.groups.values(), found.details, strict=True)
     ]
     margin = _noise(sample.nobs, far_df) * error
     directions = [d for d in (1, -1) if d * slope >= -margin]

@@ -101,10 +101,9 @@ class TwoPhase:
         """
         sub, t = self.sub, self.sample.t
 
-        def terms(rows: Array) -> Array:
-            each = (
-                self.reported.columns(rows, t, v) for v in (t.at(rows), 1 - t.at(rows))
-            )
+        def terms(rows: Any) -> Array:
+            said = t.at(rows)
+            each = (self.reported.columns(rows, t, truth) for truth in (said, 1 - said))
             return np.prod([solution.forms @ columns for columns in each], axis=1)
 
         both = np.dstack(list(map(terms, core.blocks(core.positions(sub.sample.rows)))))
@@ -300,9 +299,7 @@ def validated(
         target="compliers",
     )
     if probability is None:
-        found = found.adding(
-            "The chances of validation are estimated, and the standard errors allow for it."
-        )
+        found = found.adding("The standard errors allow for the estimated chances.")
     # Once for all groups, so that they add no false alarms.
     with core.checked_arithmetic():
         whole = found.details[0]

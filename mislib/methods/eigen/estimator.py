@@ -97,11 +97,9 @@ def _named(
 
     names = [subscript(*one, at) for at in points for one in parameters]
     rates = list(zip(every("alpha0"), every("alpha1"), strict=True))
-    effects, means = every("beta"), every("intercept")
+    kinds: dict = {"effects": every("beta"), "means": every("intercept")}
     chances = [*every("alpha0"), *every("alpha1"), *every("p_star")]
-    return Fit(
-        names, estimate, effects=effects, means=means, chances=chances, rates=rates
-    )
+    return Fit(names, estimate, **kinds, chances=chances, rates=rates)
 
 
 def _fit_eigen(
@@ -113,9 +111,8 @@ def _fit_eigen(
 ) -> Fit:
     (low, high), origin = sample.y.extent(sample.rows), sample.y.typical(sample.rows)
     cells, labels = _read_cells(sample)
-    kernel, remarks = (
-        (None, []) if at is None else smoothing.smoother(sample, at, bandwidth)
-    )
+    smoothed = None if at is None else smoothing.smoother(sample, at, bandwidth)
+    kernel, remarks = smoothed or (None, [])
     features = _features(sample, origin, high - low, kernel)
     sums = core.totals_for_ratios(sample, cells, features)
     # Of parameters held equal, and so named alike, one is kept.

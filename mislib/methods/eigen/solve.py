@@ -176,11 +176,10 @@ def solve(
         )
         # Chance alone puts a true rate of zero beyond its limit half of the time.
         is_far = core.ChiSquared("", distance, spare + 4).pvalue < 0.005
-        remarks += (
-            core.contradicted(f"{text} So far a fit is evidence against the model.")
-            if is_far
-            else [text]
+        against = core.contradicted(
+            f"{text} That distance is evidence against the model."
         )
+        remarks += against if is_far else [text]
     elif flaw:
         if params is None or (spare and np.isin(params, _WIDE).any()):
             reason = flaw if params is None else "the distance has no minimum"

@@ -67,10 +67,9 @@ def _fit_mixtures(assume: str, sample: Sample) -> Fit:
             "pair of its roots fits as well. The outer pair is reported."
         )
     rates = found.moments.through(partial(identify, assume))
-    why = "the gap between the two reports' means is small beside the third moments' noise"
-    cautions += fixed_rates.doubt_noise(
-        sample, found.moments.through(_skew_gap), 2 * gap**3, why
-    )
+    why = "the reports' gap in means is small beside the third moments' noise"
+    noisy = found.moments.through(_skew_gap)
+    cautions += fixed_rates.doubt_noise(sample, noisy, 2 * gap**3, why)
     return fixed_rates.rate_fit(rates, found, {}, cautions)
 
 

@@ -35,9 +35,8 @@ def conditions(E: dict, theta1: Any, gamma0: Any, gamma1: Any, kappa1: Any) -> l
 
 
 def _slope_within(E: dict) -> tuple:
-    return (
-        E["share"] @ theory.covariances(E) / (E["share"] @ (E["T"] * (1 - E["T"]))),
-    )
+    variances = E["T"] * (1 - E["T"])
+    return (E["share"] @ theory.covariances(E) / (E["share"] @ variances),)
 
 
 def as_cells(products: Array) -> Array:

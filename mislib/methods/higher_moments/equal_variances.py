@@ -14,7 +14,7 @@ from mislib import core, theory
 from mislib.core import Array, Data, Fit, Names, Piece, Sample
 from mislib.methods.exogenous.fixed_rates import doubt_piles
 from mislib.methods.higher_moments.estimator import fit_thetas
-from mislib.methods.higher_moments.iv_bounds import IVBounds
+from mislib.methods.higher_moments.iv_bounds import IVBounds, describe_group
 from mislib.registry import method
 
 
@@ -76,17 +76,8 @@ def _describe(value: Array, scale: float) -> tuple[dict[str, float], list[core.R
         )
     alpha0, theta1 = min(most0, most1 - gap), value[0] * scale
     signal, greatest = theory.signal_limits(gap, p)
-    lower, upper = sorted([signal * theta1, greatest * theta1])
-    row = {
-        "theta1": theta1,
-        "alpha1_minus_alpha0": gap,
-        "max_alpha0": alpha0,
-        "max_alpha1": alpha0 + gap,
-        "min_signal": signal,
-        "lower": lower,
-        "upper": upper,
-    }
-    return row, notes
+    row = describe_group(theta1, (alpha0, alpha0 + gap), signal, greatest)
+    return {"theta1": theta1, "alpha1_minus_alpha0": gap} | row, notes
 
 
 def _fit_limits(sample: Sample) -> Fit:

@@ -13,9 +13,7 @@ from mislib.core import Array, Data, Fit, Linearised, Names, Sample
 from mislib.methods.exogenous import fixed_rates
 from mislib.registry import method
 
-KEY_ASSUMPTION = (
-    "Valid instrument; non-differential errors; z moves no error moment up to the third"
-)
+KEY_ASSUMPTION = "Valid instrument; non-differential errors; z moves no error moment"
 Restriction = Literal["no_false_positives", "no_false_negatives"]
 
 

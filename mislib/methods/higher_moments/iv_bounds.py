@@ -65,7 +65,7 @@ class Ends(NamedTuple):
 
 
 def _doubt_arms(sample: Sample) -> list[core.Caution]:
-    """A bound picks the most extreme arm, and the count of units does not see that."""
+    """Doubt a small arm: a bound picks the most extreme, which no count of units sees."""
     cells = sample.cells
     rows = sample.people(np.bincount(sample.codes(cells)))
     if not len(small := np.flatnonzero(rows < core.SMALL_CELL)):
@@ -155,10 +155,10 @@ def set_interval(found: core.Finished) -> Callable[[float], list[Piece]]:
 
 
 def describe_group(
-    theta1: float, rates: Sequence[float] | Array, signal: float
+    theta1: float, rates: Sequence[float] | Array, signal: float, greatest: float = 1
 ) -> dict[str, float]:
     """Return one row of `IVBounds.details`."""
-    lower, upper = sorted([signal * theta1, theta1])
+    lower, upper = sorted([signal * theta1, greatest * theta1])
     return {
         "theta1": theta1,
         "max_alpha0": rates[0],

@@ -71,16 +71,6 @@ def _reach(
     return fractions
 
 
-def distribution(values: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return the distinct values in increasing order, and the weight of each."""
-    if weights is None or not len(values):
-        return np.unique(values, return_counts=True)
-    order = values.argsort()
-    values = values[order]
-    firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-    return values[firsts], np.add.reduceat(weights[order], firsts)
-
-
 def _curve(values: Array, mass: Array) -> Array:
     """Accumulate the mass and the total of sorted values, from the largest down."""
     if values[0] < values[-1]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mislib import core, plots
 from mislib.core import Array, Data, Names, Sample
 from mislib.methods.higher_moments import iv_bounds
-from mislib.methods.higher_moments.rate_region import Region, distribution
+from mislib.methods.higher_moments.rate_region import Region
 from mislib.registry import method
 
 _INTERVAL = (
@@ -102,7 +102,7 @@ def _region(group: core.Group) -> Region:
     members = np.split(codes.argsort(kind="stable"), stops[:-1])
     weights = None if sample.weights is None else sample.shares()
     cells = [
-        distribution(y[rows], None if weights is None else weights[rows])
+        core.distribution(y[rows], None if weights is None else weights[rows])
         for rows in members
     ]
     return Region(cells, ends.rates, float(np.average(np.abs(y), weights=weights)))

@@ -75,11 +75,8 @@ def trial(estimator: str, design: Audited, rng: np.random.Generator) -> Score:
     ((result,),) = trials(draw, [call], [rng], core.REFUSALS)
     if name != "sensitivity" or isinstance(result, Exception):
         return score(result, design.beta)
-    verdicts = {
-        "covers": result.table["allowed"].item(),
-        "warned": bool(result.cautions),
-    }
-    return score(result.bounds, design.beta)._replace(**verdicts)
+    covers, warned = result.table["allowed"].item(), bool(result.cautions)
+    return score(result.bounds, design.beta)._replace(covers=covers, warned=warned)
 
 
 def _one_design(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:

@@ -85,7 +85,7 @@ class Audited:
             return -np.log(ndtr(-error) / 0.4).clip(max=0) * (1 + gain / 0.4)
         if self.outcome == "counts":
             return 1.0 * rng.poisson(2 * rank * (1 + gain))
-        skewed = np.exp(error) / np.sqrt(np.e * (np.e - 1))
+        skewed = np.exp(error) / np.sqrt(np.exp(1) * (np.exp(1) - 1))
         return gain + (error if self.outcome == "normal" else skewed)
 
     def _weights(self, unit: Array, rng: np.random.Generator) -> dict[str, Array]:
@@ -104,7 +104,7 @@ class Audited:
         """Draw the report, and a second source that is never wrong but may be unclear."""
         alpha0, alpha1 = self.rates
         wrong = rng.random(len(true)) < np.where(true, alpha1, alpha0)
-        chances = {"at random": alpha1, "if untreated": alpha1 * ~true}
+        chances: dict = {"at random": alpha1, "if untreated": alpha1 * ~true}
         clear = ~wrong
         if self.unclear in chances:
             clear = rng.random(len(true)) >= chances[self.unclear]

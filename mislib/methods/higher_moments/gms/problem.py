@@ -1,7 +1,7 @@
 """From the user's data to the tables of the test, and the IV step beside them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -33,9 +33,8 @@ class Moments:
     published: bool
 
     def __post_init__(self) -> None:
-        core.check_choice(
-            "equalities", self.equalities, ["higher_moments", "exogenous", None]
-        )
+        choices = ["higher_moments", "exogenous", None]
+        core.check_choice("equalities", self.equalities, choices)
 
     def assumptions(self, sample: Sample) -> str:
         """Say what the moments assume."""
@@ -90,12 +89,8 @@ class RatesTest:
         """Return the first stage and the remarks, with this problem as the details."""
         slope = float(self._iv.value[1])
         stage = core.FirstStage(self.sample.t.name, slope, self._strength)
-        return Fit(
-            stages=self._stages,
-            first_stages=[stage],
-            remarks=self.remarks,
-            details=self,
-        )
+        fit = Fit(stages=self._stages, remarks=self.remarks, details=self)
+        return replace(fit, first_stages=[stage])
 
     def _regress(self) -> None:
         """Run 2SLS, and the reduced form and first stage that it is made of."""
@@ -153,9 +148,8 @@ class RatesTest:
             return None, nondifferential
         if equalities == "higher_moments" and core.Range(self.sample).is_lopsided:
             notes.append(
-                f"{self.sample.y.name!r} has a limit or one long tail. An effect on such an "
-                "outcome seldom leaves its spread alone, so the higher-moment equalities "
-                "were left out."
+                f"{self.sample.y.name!r} has a limit or one long tail, so an effect would "
+                "change its spread. The higher-moment equalities were left out."
             )
             return None, nondifferential
         return equalities, nondifferential
@@ -164,9 +158,7 @@ class RatesTest:
         sample, model = self.sample, self._model
         parts, weight = list(core.blocks(sample.rows)), sample.shares()
         y = np.concatenate([self._net(block) for block in parts])
-        cell = np.concatenate(
-            [2.0 * self._cells.codes[b] + self.sample.t.at(b) for b in parts]
-        )
+        cell = 2.0 * sample.codes(self._cells) + sample.values(sample.t)
         x = psi = np.empty((len(y), 0))
         if self._psi is not None:
             forms, mix = model.steady_controls()

@@ -99,10 +99,8 @@ def accepts(
     """Tell which pairs of rates a test of this `size` does not reject."""
     rule, room = _rule(size, draws.size, True), kernels.workspace(tables)
     count = partial(kernels.exceedances, tables, room, draws.blocks)
-    return [
-        count(*pair, rule)[1] >= rule.enough
-        for pair in zip(alpha0, alpha1, strict=True)
-    ]
+    pairs = zip(alpha0, alpha1, strict=True)
+    return [count(*pair, rule)[1] >= rule.enough for pair in pairs]
 
 
 @cache
