@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast, get_args
 
 from mislib import core, files
 from mislib.core import Data
-from mislib.core.entries import ENTRIES, OPTION_ENTRIES
+from mislib.core.parameter_docs import ENTRIES, OPTION_ENTRIES
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

@@ -8,8 +8,8 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 import mislib
-from mislib.core.entries import OPTION_ENTRIES
 from mislib.core.options import OPTIONS
+from mislib.core.parameter_docs import OPTION_ENTRIES
 from mislib.registry import METHODS
 
 _ENTRY = re.compile(r"^(\w+) : .*\n((?:    .*\n)+)", re.MULTILINE)

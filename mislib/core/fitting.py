@@ -9,6 +9,7 @@ import numpy as np
 
 from mislib.core.cautions import Caution, Remark
 from mislib.core.checks.crowding import check_controls
+from mislib.core.checks.missing_codes import missing_codes
 from mislib.core.checks.weights import require_spread
 from mislib.core.columns.variables import Variable
 from mislib.core.delta import Linearised, stack
@@ -89,16 +90,18 @@ def run_fit(sample: Sample, fit: Callable[[Sample], Fit]) -> Fit:
     Suspect input is named also where there is no estimate, since it may be the cause.
     """
     require_spread(sample)
-    crowding = check_controls(sample)
+    before = [*check_controls(sample), *missing_codes(sample)]
     try:
         with checked_arithmetic():
             found = fit(sample)
     except REFUSALS as error:
-        cautions = [one for one in sample.remarks if isinstance(one, Caution)]
+        cautions = [
+            one for one in (*before, *sample.remarks) if isinstance(one, Caution)
+        ]
         if not (causes := [text for kind, text in cautions if kind == "suspect input"]):
             raise
         raise type(error)(f"{causes[0]} As the data stand: {error}") from None
-    remarks = [*crowding, *found.stages.remarks, *found.remarks]
+    remarks = [*before, *found.stages.remarks, *found.remarks]
     return replace(found, remarks=remarks)
 
 

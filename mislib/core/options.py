@@ -1,4 +1,4 @@
-"""The options that estimators share. `OPTIONS` lists them, and `entries` describes them.
+"""The options that estimators share. `parameter_docs` describes them.
 
 An estimator takes one of the sets below, as ``**shared: Unpack[Options]``. So an option
 added to a set reaches every method that uses the set. `resolve` gives it its effect.

@@ -13,7 +13,6 @@ from mislib.core.arguments import check_level
 from mislib.core.cautions import Remark
 from mislib.core.checks.dropped_rows import doubt_dropped
 from mislib.core.checks.levels import doubt_twins
-from mislib.core.checks.missing_codes import missing_codes
 from mislib.core.checks.weights import doubt_counts
 from mislib.core.columns.codebook import merged_spellings
 from mislib.core.columns.population import PROBABILITY
@@ -79,7 +78,6 @@ def resolve(
     remarks = [
         *dict.fromkeys(_reading_remarks(sample, call)),
         *doubt_counts(sample, call.needed),
-        *missing_codes(sample),
         *_dropping_remarks(call, whole, sample),
     ]
     return replace(sample, remarks=(*sample.remarks, *remarks))

@@ -88,6 +88,11 @@ class Sample(WeightedRows):
         return self.numeric("y")
 
     @cached_property
+    def ends(self) -> tuple[float, float]:
+        """The outcome's smallest and largest value."""
+        return self.y.extent(self.rows)
+
+    @cached_property
     def t(self) -> Variable:
         """The reported treatment."""
         return self.binary("t")

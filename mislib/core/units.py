@@ -76,7 +76,7 @@ def _usual_contrast(sample: Sample) -> Variable:
 def _kurtosis(sample: Sample) -> float:
     if "y" not in sample.roles:
         return 3.0
-    outcome, (low, high) = sample.y, sample.y.extent(sample.rows)
+    outcome, (low, high) = sample.y, sample.ends
     total = sum(outcome.at(block).sum(dtype=float) for block in blocks(sample.rows))
     second = fourth = 0.0
     for block in blocks(sample.rows):

@@ -21,7 +21,7 @@ def missing_codes(sample: Sample) -> list[Caution]:
     """
     if "y" not in sample.roles or sample.is_population:
         return []
-    if not any(map(_is_code, sample.y.extent(sample.rows))):
+    if not any(map(_is_code, sample.ends)):
         return []
     values, counts = distribution(sample.values(sample.y).astype(float), None)
     if not len(others := values[[not _is_code(value) for value in values]]):

@@ -22,22 +22,17 @@ class Range:
 
     sample: Sample
 
-    @cached_property
-    def ends(self) -> tuple[float, float]:
-        """The smallest and the largest value."""
-        return self.sample.y.extent(self.sample.rows)
-
     @property
     def width(self) -> float:
         """The distance between the ends."""
-        return self.ends[1] - self.ends[0]
+        return self.sample.ends[1] - self.sample.ends[0]
 
     @cached_property
     def piles(self) -> Array:
         """The share of the sample at each end, or zero where that is only a few rows."""
         rows, shares = np.zeros((2, 2))
         for block, weight in self.sample.blocks():
-            for side, end in enumerate(self.ends):
+            for side, end in enumerate(self.sample.ends):
                 if count := np.count_nonzero(there := self.sample.y.at(block) == end):
                     rows[side] += count
                     shares[side] += weight @ there
@@ -75,7 +70,7 @@ class Range:
 
     def __str__(self) -> str:
         where = "" if self.is_known else " in this sample"
-        name, (low, high) = self.sample.y.name, self.ends
+        name, (low, high) = self.sample.y.name, self.sample.ends
         return f"{name!r} runs from {low:g} to {high:g}{where}"
 
     def impossible(
@@ -92,7 +87,9 @@ class Range:
         for name in filter(values.__contains__, [*effects, *means]):
             size, fault = abs(values[name]), "is a larger effect than"
             if name in means:
-                size = abs(2 * values[name] - sum(self.ends)) - CLEAR * errors[name]
+                size = (
+                    abs(2 * values[name] - sum(self.sample.ends)) - CLEAR * errors[name]
+                )
                 fault = "is a mean outside what"
             if size > self.width * (1 + 1e-9) and (
                 size - CLEAR * errors[name] > self.width

@@ -109,7 +109,7 @@ def _fit_eigen(
     bandwidth: smoothing.Bandwidth,
     sample: Sample,
 ) -> Fit:
-    (low, high), origin = sample.y.extent(sample.rows), sample.y.typical(sample.rows)
+    (low, high), origin = sample.ends, sample.y.typical(sample.rows)
     cells, labels = _read_cells(sample)
     smoothed = None if at is None else smoothing.smoother(sample, at, bandwidth)
     kernel, remarks = smoothed or (None, [])
