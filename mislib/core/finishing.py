@@ -21,7 +21,7 @@ from mislib.core.types import STRONG_F
 from mislib.core.units import count_units, doubt_units
 
 # What a weak first stage does to a method, and to one with the Anderson-Rubin interval.
-_UNRELIABLE = "Intervals may mislead. With one instrument, that of iv allows for it."
+_UNRELIABLE = "Intervals may mislead. That of iv holds, with one z and no `by`."
 _BIASED = "The estimate leans towards least squares. Its Anderson-Rubin interval holds."
 _NOT_WALD = f"With F below {STRONG_F}, beta's interval and p-value are Anderson-Rubin."
 
@@ -121,10 +121,8 @@ def _average(sample: Sample, groups: list[Group]) -> tuple[Numbers, list[str]]:
     names = [n for n in every if all(n in group.numbers.values for group in groups)]
     if not every:
         return groups[0].numbers, []
-    notes = [
-        f"Estimated within {len(groups)} groups of {sample.by}, and averaged by their "
-        "shares of the sample."
-    ]
+    count = f"{len(groups)} groups of {sample.by}"
+    notes = [f"Estimated within {count}, and averaged by their shares of the sample."]
     if lacking := [name for name in every if name not in names]:
         notes.append(
             f"Not averaged, since some groups lack them: {listed(lacking)}. See `groups`."

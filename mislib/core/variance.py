@@ -68,10 +68,8 @@ class Variance:
         if self.is_plain:
             return 'Pass errors="jackknife".'
         which = "the sampling units" if clusters is None else repr(clusters.name)
-        return (
-            f'Pass errors="jackknife", with {which} alone as the cluster, and no strata '
-            "or replicates."
-        )
+        alone = f"with {which} alone as the cluster, and no strata or replicates"
+        return f'Pass errors="jackknife", {alone}.'
 
     def definite(self) -> Variance:
         """Return the nearest kind under which no variance can be negative."""

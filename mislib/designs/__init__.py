@@ -8,14 +8,4 @@ from mislib.designs.ks22 import KasaharaShimotsu
 from mislib.designs.latent_types import LatentTypes
 from mislib.designs.tz22 import TommasiZhang
 
-__all__ = [
-    "CommonGround",
-    "Compliers",
-    "DiTragliaGarciaJimeno",
-    "HaiderStephens",
-    "KasaharaShimotsu",
-    "LatentTypes",
-    "TommasiZhang",
-    "binary_compliers",
-    "ordered_compliers",
-]
+__all__ = [name for name in dir() if callable(globals()[name])]

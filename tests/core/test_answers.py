@@ -67,6 +67,7 @@ def test_coded_says_what_codes_mean(survey):
             mislib.coded("t", **options)
 
 
+@pytest.mark.filterwarnings("ignore::mislib.FewUnitsWarning")
 def test_a_code_matches_as_a_number_or_as_text():
     data = pd.DataFrame({"y": [5, 7, 1, 3, -99, 0], "t": list("112229")})
     t = mislib.coded("t", treated=1, untreated=2, missing=9)

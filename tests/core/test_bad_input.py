@@ -108,7 +108,9 @@ def test_fragile_estimates_warn_at_the_callers_line(survey, call):
         call(survey.assign(z=survey["age"]))
     assert any("Weak first" in str(one.message) for one in caught)
     assert {one.filename for one in caught} == {__file__}
-    with pytest.warns(mislib.IdentificationWarning, match="'region' has only 3"):
+    with pytest.warns(
+        mislib.IdentificationWarning, match="Of the 3 values of 'region'"
+    ):
         call(survey, cluster="region")
 
 

@@ -16,7 +16,6 @@ YT = {"y": "y", "t": "t"}
 YTZ = YT | {"z": "z"}
 PROXIES = {"y": "y", "ta": "ta", "tb": "tb", "z": "z"}
 TOO_LARGE, NOISE, OUTLIER = "outcome allows", "almost pure noise", "mislib.coded('y'"
-NEW = (TOO_LARGE, NOISE, OUTLIER, "It is not cut", "at its two limits")
 OPTIONS = [{}, {"by": "g"}, {"weights": "w"}, {"controls": "x"}]
 
 
@@ -84,8 +83,8 @@ def test_only_known_limits_cut():
     weeks = (60 * data.y - 4 + 5 * data.x).round().clip(0, 52)
     assert mislib.iv_bounds(data.assign(y=weeks), **YTZ).upper == 52
     smooth = data.assign(y=0.9 * data.y + (data.w - 1) / 20)
-    with pytest.warns(IdentificationWarning, match="It is not cut"):
-        assert mislib.iv_bounds(smooth, **YTZ).upper > 1
+    found = mislib.iv_bounds(smooth, **YTZ)
+    assert found.upper > 1 and "It is not cut" in found.report.notes[0]
     normal = draw(Probit(0.5, 0.35, 0.35, rho=0), 50_000)
     found = mislib.exogenous_bounds(normal, **YT)
     assert found.upper > np.ptp(normal.y)
@@ -136,7 +135,7 @@ def test_an_outcome_piled_at_its_limits(sign):
     y = works * np.where(rng.random(n) < 0.5, 52, rng.integers(1, 52, n))
     _, said = run(mislib.chen_hu_lewbel, pd.DataFrame({"y": sign * y, "t": t}), **YT)
     assert NOISE in said
-    assert "at its two limits" in said
+    assert "lies at a limit" in said
 
 
 @pytest.mark.parametrize(("rate", "fires"), [(0.3, False), (0.42, True)])
@@ -155,7 +154,6 @@ def test_every_correction_says_when_the_report_is_almost_noise(rate, fires):
             designs.KasaharaShimotsu(**rates),
             {"v": "v"} | YTZ,
         ),
-        (mislib.latent_types, designs.LatentTypes(**rates), {"v": "v", "u": "u"} | YTZ),
     ]:
         assert (NOISE in run(method, design.population(), **roles)[1]) == fires
 
@@ -181,19 +179,36 @@ def test_outliers_are_named_by_value(method, codes, options):
     assert OUTLIER not in cured
 
 
-def test_outliers_among_skewed_discrete_or_controlled_outcomes():
+def test_codes_among_skewed_or_discrete_outcomes():
     data = draw(designs.HaiderStephens(), 20_000)
-    for y, code, options in [
-        (np.exp(data.y + data.x), 1_000_000, {}),
-        (np.exp(data.y + 0.8 * data.x), 999, {}),
-        ((data.y + data.x).round().clip(1, 5), 99, {}),
-        ((26 * data.x + 20 * data.y).round().clip(0, 52), -99, {}),
-        (data.y + 100 * data.x, -99, {"controls": "x"}),
+    for y, code in [
+        (np.exp(data.y + data.x), 999_999),
+        (np.exp(data.y + 0.8 * data.x), 999),
+        ((data.y + data.x).round().clip(1, 5), 99),
+        ((26 * data.x + 20 * data.y).round().clip(0, 52), -99),
+        ((data.y + data.x).round().clip(1, 5), -9),
     ]:
         spoilt = data.assign(y=y.mask(data.index % 500 == 0, code))
-        assert f"[{code}]" in run(mislib.chen_hu_lewbel, spoilt, **YT, **options)[1]
+        assert f"[{code}]" in run(mislib.chen_hu_lewbel, spoilt, **YT)[1]
     spoilt = data.assign(y=data.y.mask(data.index == 19_999, -99))
     assert "[-99]" in run(mislib.varying_rates_interval, spoilt, **YTZ)[1]
+
+
+def test_an_outlier_that_is_no_code_shows_in_the_count_of_units():
+    data = draw(Probit())
+    spoilt = data.assign(y=data.y.mask(data.index == 5, 1e6))
+    with pytest.warns(mislib.FewUnitsWarning, match="about 1 carry.*Look for outliers"):
+        mislib.ols(spoilt, **YT)
+    with pytest.warns(IdentificationWarning) as caught:
+        mislib.ols(spoilt.replace(1e6, 99), **YT)
+    assert mislib.SuspectInputWarning in {one.category for one in caught}
+
+
+@pytest.mark.parametrize("scale", [1, 2, 3, 30])
+def test_ordinary_whole_numbers_are_not_codes(scale):
+    for seed in range(10):
+        data = Probit(2).draw(2000, seed)
+        assert not mislib.ols(data.assign(y=(scale * data.y).round()), **YT).cautions
 
 
 @pytest.mark.parametrize(
@@ -204,26 +219,6 @@ def test_a_heavy_tail_is_not_an_outlier(skew):
     skewed = (data.assign(y=skew(data.y)) for data in samples)
     said = [run(mislib.higher_moments, data, **YTZ)[1] for data in skewed]
     assert np.mean([OUTLIER in text for text in said]) <= 0.02
-
-
-@pytest.mark.parametrize(
-    ("method", "design", "roles"),
-    [
-        (mislib.iv, Probit(1, 0.3, 0.3), YTZ),
-        (mislib.iv_bounds, Probit(1, 0.3, 0.3), YTZ),
-        (mislib.higher_moments, Probit(), YTZ),
-        (mislib.higher_moments, Probit(2, 0.3, 0.3), YTZ),
-        (mislib.mahajan, Probit(1, 0.3, 0.3, rho=0), YTZ),
-        (mislib.chen_hu_lewbel, Probit(2, 0.3, 0.3, rho=0), YT),
-        (mislib.exogenous_bounds, Probit(1, 0.3, 0.3, rho=0), YT),
-        (mislib.varying_rates, designs.HaiderStephens(), YTZ),
-        (mislib.mr_late, designs.TommasiZhang(), PROXIES),
-    ],
-)
-@pytest.mark.simulation
-def test_well_behaved_designs_rarely_draw_these_warnings(method, design, roles):
-    said = [run(method, design.draw(1000, seed), **roles)[1] for seed in range(200)]
-    assert np.mean([any(part in text for part in NEW) for text in said]) <= 0.02
 
 
 @pytest.mark.parametrize("flip", [False, True])

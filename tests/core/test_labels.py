@@ -18,6 +18,7 @@ import mislib
 
 LABELS = ["a$b$_\\x", "_<i>&amp;</i>|50%\\$ *a* [b](c)\n\t`d` ~^#{"]
 TAGS = {"div", "b", "small", "p", "table", "thead", "tbody", "tr", "th", "td"}
+TAGS |= {"details", "summary"}
 
 
 class Page(HTMLParser):

@@ -95,6 +95,7 @@ def test_a_wrong_scale_is_named_with_the_likely_one(name, slip):
 
 @every_design
 @pytest.mark.parametrize("stranger", [1, 200, UNIT + 1, np.arange(2000) * 1000.0])
+@pytest.mark.filterwarnings("ignore::mislib.FewUnitsWarning")
 def test_a_column_that_is_no_replicate_is_named(name, stranger):
     factors, scale, _ = DESIGNS[name]
     data, names = survey(factors)

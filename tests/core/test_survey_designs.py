@@ -100,7 +100,7 @@ def test_a_lonely_unit_is_named(stratified):
     ):
         iv(stratified.query("village != 72"), **STRATA)
     with pytest.raises(NotIdentifiedError, match="no degrees of freedom"):
-        iv(stratified.assign(first=stratified["psu"] == 1), subset="first", **STRATA)
+        iv(stratified.assign(one=stratified["village"] == 72), subset="one", **STRATA)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +182,8 @@ def test_few_offered_clusters_among_many_are_flagged(offered):
     with pytest.warns(IdentificationWarning) as caught:
         iv(trial(offered), cluster="village")
     assert any("Of the 40 values" in str(w.message) for w in caught)
-    assert any('errors="jackknife"' in str(w.message) for w in caught)
+    # With one, the jackknife has no answer either.
+    assert any('errors="jackknife"' in str(w.message) for w in caught) == (offered > 1)
 
 
 @quiet

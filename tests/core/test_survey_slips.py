@@ -37,6 +37,7 @@ def test_a_lonely_stratum_stops_only_a_call_that_uses_it():
 @pytest.mark.parametrize(
     ("kinds", "name"), [("yt", "w"), ("ytz", "people"), (["y", "t", "unit"], "Freq")]
 )
+@pytest.mark.filterwarnings("ignore::mislib.FewUnitsWarning")
 def test_counts_as_weights_are_named_and_the_cure_works(kinds, name):
     people = pairs(10).assign(y=lambda d: (d["y"] > 0.5) * 1)
     data = people.groupby(list(kinds)).size().rename(name).reset_index()

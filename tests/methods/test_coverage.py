@@ -1,4 +1,4 @@
-"""Do 95% intervals cover 95% of the time, with clusters, weights and controls?"""
+"""Coverage where the audit does not look: weights that matter, `by`, a fitted index."""
 
 import numpy as np
 import pandas as pd
@@ -38,8 +38,6 @@ def coverage(estimator):
 OPTIONS = dict(y="y", z="z", controls=["x"], weights="w", cluster="village")
 PROXIES = dict(ta="ta", tb="tb", **OPTIONS)
 ESTIMATORS = {
-    "iv": lambda data: mislib.iv(data, t="t_star", **OPTIONS),
-    "linear": lambda data: mislib.mr_late(data, **PROXIES),
     "propensity": lambda data: mislib.mr_late(data, g="propensity", **PROXIES),
     "by": lambda data: mislib.mr_late(data, by="keen", **PROXIES),
 }

@@ -64,7 +64,9 @@ def check(name, setting, data, same_words=True, **changes):
 
 @every_estimator
 def test_the_troubled_sample_draws_a_caution(name):
-    assert expected(name, "clusters").cautions
+    found = expected(name, "clusters")
+    assert np.isfinite(found.report.df)
+    assert found.cautions or "z" not in arguments(name)
     assert np.isfinite(expected(name, "jackknife").report.df)
 
 

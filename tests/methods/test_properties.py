@@ -261,7 +261,9 @@ def check_small_frame(name, seed, times=1, design=False):
     assert not table.isna().any(axis=None), text
     assert not {"nan", "nan,", "nan."} & set(text.split()), text
     if isinstance(result, mislib.Estimate):
-        assert np.isfinite(table).all(axis=None), text
+        # Only an Anderson-Rubin interval can be unbounded.
+        ends = ["lower", "upper"] if "Anderson-Rubin" in text else []
+        assert np.isfinite(table.drop(columns=ends)).all(axis=None), text
         assert result.groups is None or result.groups.notna().all(axis=None)
     if isinstance(result, mislib.Bounds):
         assert all(low <= high for low, high in result.pieces), text
@@ -308,7 +310,7 @@ def test_weights_on_one_row_of_a_light_group(name):
 
 def test_few_effective_rows_are_doubted():
     data = heavy(survey("iv"), range(12), 1e9)
-    with pytest.warns(mislib.IdentificationWarning, match="12.0 effective rows of"):
+    with pytest.warns(mislib.IdentificationWarning, match="largest weights in 'w'"):
         mislib.ols(data, y="y", t="t", weights="w")
 
 
@@ -320,14 +322,14 @@ def test_few_effective_rows_in_one_arm_are_doubted(arm):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         mislib.iv(data, y="y", t="t", z="z", weights="w")
-    assert any(f"where {arm} is 1, too few" in str(one.message) for one in caught)
+    assert any("largest weights" in str(one.message) for one in caught)
 
 
 def test_ordinary_weights_and_populations_are_not_doubted():
     data = survey("iv")
     data = data.assign(w=np.random.default_rng(0).lognormal(size=len(data)))
     mislib.iv(data, y="y", t="t", z="z", weights="w", by="g")
-    mislib.ols(data[:12].assign(w=3), y="y", t="t", weights="w")
+    mislib.ols(data[:40].assign(w=3), y="y", t="t", weights="w")
     mass = np.where(data.index < 2, 1e6, 1)
     people = mislib.Population(data.assign(probability=mass / mass.sum()))
     mislib.ols(people, y="y", t="t")

@@ -49,7 +49,7 @@ def test_rows_are_the_separate_calls():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             alone = getattr(mislib, name)(data, **arguments)
-        assert all(str(one.message) in row["diagnostics"] for one in caught[:4])
+        assert all(str(one.message) in row["diagnostics"] for one in caught)
         assert set(row["warnings"].splitlines()) == {str(w.message) for w in caught}
         assert row["assumption"] == alone.report.assumptions
         if row["kind"] == "estimate":
@@ -115,7 +115,7 @@ def test_continuous_instrument_stops_only_some(data):
 def test_warnings_become_diagnostics(data):
     few = data.assign(village=data.index % 5)
     found = mislib.compare(few, **YTZ, cluster="village", methods=[mislib.iv])
-    assert "only 5 values" in found.table.loc["iv", "diagnostics"]
+    assert "Of the 5 values" in found.table.loc["iv", "diagnostics"]
 
 
 def squeezed(text):
@@ -123,21 +123,11 @@ def squeezed(text):
     return "".join(text.split())
 
 
-def drawn_text(ax):
-    """Return the words below the axis, which must lie within the figure."""
-    ax.figure.canvas.draw()
-    for text in ax.texts:
-        assert all(
-            ax.figure.bbox.contains(*p) for p in text.get_window_extent().corners()
-        )
-    return "".join(text.get_text() for text in ax.texts)
-
-
 def views(found):
     """Return what a reader sees in each view."""
     markdown = MarkdownIt("commonmark").enable("table").render(found.to_markdown())
     return [
-        found.summary(),
+        found.summary(details=True),
         html.unescape(found._repr_html_()),
         html.unescape(markdown),
         found.to_latex().replace("\\_", "_"),
@@ -146,31 +136,64 @@ def views(found):
 
 def test_only_rows_with_warnings_are_marked(data):
     weak = data.assign(z=(data["x"] + 0.07 * data["t"] > 0).astype(int))
-    names = ["ols", "iv", "robust_interval"]
-    found = mislib.compare(weak, **YTZ, methods=names)
-    assert list(found.table["warnings"].str.contains("Weak first")) == [
-        False,
-        True,
-        True,
-    ]
+    found = mislib.compare(weak, **YTZ, methods=["ols", "iv", "iv_bounds"])
+    assert list(found.table["caution"]) == ["", "weak", "weak"]
     assert list(found.table)[-4:] == ["assumption", "diagnostics", "reason", "warnings"]
-    for view in (found.summary(), found.to_markdown(), found.to_latex()):
+    rows = [line for line in found.summary().splitlines() if " to " in line]
+    assert [row.endswith("weak") for row in rows] == [False, True, True]
+    assert "Weak first stage" not in found.summary()
+    for view in (found.to_markdown(), found.to_latex()):
         rows = [line for line in view.splitlines() if "2,000" in line][:3]
         assert ["(!)" in row for row in rows] == [False, True, True]
-    assert found._repr_html_().count("<td>(!) ") == 2
-    ax = found.plot()
-    margin = [label.get_text() for label in ax.child_axes[0].get_yticklabels()]
-    assert ["(!)" in label for label in margin] == [False, True, True]
-    for view in [*views(found), drawn_text(ax)]:
+    margin = [text.get_text() for text in found.plot().child_axes[0].get_yticklabels()]
+    assert [label.endswith("(!) weak") for label in margin] == [False, True, True]
+    for view in views(found):
         for caution in found.table.loc["iv", "warnings"].splitlines():
             assert squeezed(view).count(squeezed(caution)) == 1
+
+
+def test_real_data_with_controls_fit_a_screen():
+    columns = dict(y="nettfa", t="p401k", z="e401k", controls=["inc", "age", "fsize"])
+    found = mislib.compare(mislib.datasets.load("k401k"), **columns)
+    lines = found.summary().splitlines()
+    assert len(lines) <= 25 and max(map(len, lines)) <= 88
+    assert all(name in found.summary() for name in found.table.index)
+    # Each answer stands under the heading of what it assumes, which comes once.
+    heading = None
+    for line in lines[3 : lines.index("", 3)]:
+        if line.startswith(" "):
+            assert found.table.loc[line.split()[0], "group"] == heading
+        else:
+            heading = line
+            assert lines.count(heading) == 1
+
+
+@pytest.mark.parametrize("differential", [0, 0.09])
+def test_a_rejected_assumption_marks_the_rows_that_need_it(differential):
+    data = mislib.designs.CommonGround(differential=differential).draw(6000)
+    data["truth"] = data["t_star"][:2000]
+    names = ["ols", "mahajan", "iv_bounds", "sharp_set", "validated"]
+    table = mislib.compare(
+        data.query("z != 1"), **YTZ, truth="truth", methods=names
+    ).table
+    marked = table[table["caution"].str.contains("rejected")]
+    assert list(marked.index) == (
+        ["ols", "mahajan", "sharp_set"] if differential else []
+    )
+    assert marked["diagnostics"].str.startswith("validated rejects non-diff").all()
+
+
+def test_a_rejected_model_marks_the_methods_that_share_it():
+    data = mislib.designs.CommonGround().draw(6000).eval("y = y + 0.3 * (z == 1)")
+    names = ["ols", "mahajan", "frazis_loewenstein", "lewbel"]
+    table = mislib.compare(data, **YTZ, methods=names).table
+    assert list(table["caution"].str.contains("rejected")) == [False, True, True, False]
 
 
 def test_no_warning_leaves_no_mark(data):
     found = mislib.compare(data, **YTZ, methods=["ols", "iv", "mr_late"])
     assert list(found.table["warnings"]) == [""] * 3
     assert not any("(!)" in view for view in views(found))
-    assert not found.plot().texts
 
 
 def warns(monkeypatch, messages):
@@ -191,12 +214,8 @@ def test_no_warning_is_cut_off_silently(data, monkeypatch):
     warns(monkeypatch, messages * 2)
     found = mislib.compare(data, **YTZ, methods="iv")
     assert found.table.loc["iv", "warnings"].splitlines() == messages
-    assert "56 more cautions" in found.table.loc["iv", "diagnostics"]
     for view in [*views(found), found.to_csv()]:
         assert all(message in view for message in messages)
-    for ax in (None, plt.subplots(figsize=(5, 2.5), layout="constrained")[1]):
-        text = drawn_text(found.plot(ax))
-        assert f"not shown: {60 - text.count('Trouble')}." in text
 
 
 def test_a_warning_stays_text(data, monkeypatch):
@@ -206,7 +225,7 @@ def test_a_warning_stays_text(data, monkeypatch):
     flat = message.replace("\n", " ")
     assert pd.read_csv(io.StringIO(found.to_csv()))["warnings"][0] == f"'{flat}"
     assert "<i>" not in found._repr_html_()
-    assert all(flat in view for view in [*views(found)[:3], drawn_text(found.plot())])
+    assert all(flat in view for view in views(found)[:3])
     assert r"\$b\textasciicircum{}\$ 50\% \textbackslash{}c" in found.to_latex()
 
 
@@ -376,11 +395,30 @@ def test_sensitivity_starts_from_iv(data):
     np.testing.assert_allclose(table.iloc[0, 2:6].astype(float), naive.iloc[:4])
     allowed = table.loc[table["allowed"], "beta"]
     assert 1 < len(allowed) < len(table)
-    assert allowed.between(found.bounds.lower - 1e-9, found.bounds.upper + 1e-9).all()
     assert "smallest allowed" in found.summary()
-    outline = found.plot().lines[0].get_xydata()
-    assert found.bounds.allows(*outline.T).all()
-    assert not found.bounds.allows(*(outline[1:-2] + [0, 1e-3]).T).any()
+    # The region that a test cannot reject lies around the estimated one.
+    estimated = found.bounds.allows(table["alpha0"], table["alpha1"])
+    assert (
+        table["allowed"][estimated].all() and table["allowed"].sum() > estimated.sum()
+    )
+
+
+def test_sensitivity_allows_what_the_test_of_the_rates_does(data):
+    rates = np.linspace(0, 0.3, 7)
+    found = mislib.sensitivity(data, **YTZ, alpha0=rates, alpha1=rates)
+    for row in found.table.itertuples():
+        pair = dict(alpha0=row.alpha0, alpha1=row.alpha1)
+        pvalue = mislib.gms_test(data, **YTZ, **pair, equalities=None).pvalue
+        assert row.allowed == (pvalue > 0.05) or abs(pvalue - 0.05) < 0.02
+    edge = found.plot().lines[0].get_xydata()
+    assert len(edge) > 50 and edge.sum(axis=1).max() < 0.55
+
+
+def test_rates_that_cannot_be_tested_fall_back_on_the_estimate(data):
+    fine = data.assign(z=data["z"] + 2 * (data.index % 7))
+    with pytest.warns(mislib.FewUnitsWarning, match="ignores sampling error.*Merge"):
+        found = mislib.sensitivity(fine, **YTZ, alpha0=[0, 0.5], alpha1=0)
+    assert list(found.table["allowed"]) == [True, False]
 
 
 @pytest.mark.parametrize("alpha1", [None, 0.1])

@@ -1,6 +1,7 @@
 """Whether the controls use up so many rows or clusters that residuals are too small."""
 
 import numpy as np
+import pandas as pd
 
 from mislib.core.cautions import Caution, few_units
 from mislib.core.errors import NotIdentifiedError
@@ -18,14 +19,24 @@ def _spans(outer: Array, inner: Array) -> Array:
     return np.bincount(inner, first[inner] != outer) > 0
 
 
+def _free_strata(sample: Sample, units: Array) -> Array | None:
+    """Return the strata if their effects are free: if rows, not units, are compared."""
+    if "strata" not in sample.roles:
+        return None
+    strata = sample.codes(sample.factor("strata"))
+    compared = pd.Series(sample.values((sample.instruments or [sample.t])[0]) * 1.0)
+    gaps = compared - compared.groupby(strata).transform("mean")
+    between = gaps.groupby(units).transform("mean")
+    return strata if between.var() < 0.2 * gaps.var() else None
+
+
 def _fitted(sample: Sample, units: Array) -> tuple[int, int, int, int]:
     """Count the controls, the coefficients that span `units`, their traits, and the rows.
 
-    A trait of whole strata costs nothing, and a row alone in its group adds nothing.
+    A row that is alone in its group adds nothing.
     """
     every = spanning = traits = 0
-    strata = sample.codes(sample.factor("strata")) if "strata" in sample.roles else None
-    alone = np.zeros(len(units), bool)
+    strata, alone = _free_strata(sample, units), np.zeros(len(units), bool)
 
     def is_trait(values: Array) -> bool:
         within = strata is None or _spans(values, strata).any()

@@ -7,7 +7,7 @@ from mislib.core.errors import listed
 from mislib.core.quantiles import distribution
 from mislib.core.sample import Sample
 
-_CODE = re.compile(r"-?(9+[6-9]|77+|88+)|-[1-9]")
+_CODE = re.compile(r"-?(9+[6-9]|77+|88+)|-[7-9]")
 
 
 def _is_code(value: float) -> bool:

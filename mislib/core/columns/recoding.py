@@ -122,14 +122,15 @@ def coded(
     --------
     >>> import pandas as pd, mislib
     >>> data = pd.DataFrame({"snap": [1, 1, 2, 2, 9, 2], "food": [5, 7, 1, 3, 4, -99]})
+    >>> data = pd.concat([data] * 10)
     >>> t = mislib.coded("snap", treated=1, untreated=2, missing=[7, 9])
     >>> fit = mislib.ols(data, y=mislib.coded("food", missing=-99), t=t)
     >>> fit.nobs, round(float(fit.params["beta"]), 9)
-    (4, 4.0)
+    (40, 4.0)
     >>> t = mislib.coded("snap", treated=1, untreated=2, unclear=[7, 9], unclear_as="no")
     >>> fit = mislib.ols(data, y=mislib.coded("food", missing=-99), t=t)
     >>> fit.nobs, fit.report.notes[0]
-    (5, "Unclear answers in 'snap' counted as no: 1.")
+    (50, "Unclear answers in 'snap' counted as no: 10.")
     """
     meanings = {"treated": treated, "untreated": untreated, "missing": missing}
     meanings = {meaning: as_list(values) for meaning, values in meanings.items()}

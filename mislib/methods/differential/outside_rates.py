@@ -184,9 +184,7 @@ def known_rates(
     pairs = [_read_rate("alpha0", alpha0), _read_rate("alpha1", alpha1)]
     rates, errors = np.transpose(pairs)
     if rates.sum() >= 1:
-        raise core.DataError(
-            f"The rates sum to {rates.sum():g}, and must sum to below 1."
-        )
+        raise core.DataError(f"The rates sum to {rates.sum():g}, and not to below 1.")
     if z is None and core.as_list(shared.get("absorb")):
         raise core.DataError(
             "known_rates cannot take absorb= without z, since small groups' effects take "

@@ -277,9 +277,7 @@ def validated(
     """
     strata = core.as_list(within)
     if strata and probability is not None:
-        raise core.DataError(
-            "Give probability or within, not both: each sets the chances."
-        )
+        raise core.DataError("Give probability or within, not both: each sets chances.")
     roles = {"y": y, "t": t, "truth": truth} | ({} if z is None else {"z": z})
     others: dict[str, Any] = {"within": strata} if strata else {}
     if not isinstance(probability, Real | None):

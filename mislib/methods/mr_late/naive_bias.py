@@ -37,7 +37,9 @@ class XiBounds(core.Bounds):
 
 
 def _rescaled(naive: core.Numbers, xi: Array, level: float) -> list[Piece]:
-    lower, upper = theory.product_range(tuple(xi), naive.interval("beta", level))
+    if np.isinf(ends := naive.interval("beta", level)).any():
+        return [ends]
+    lower, upper = theory.product_range(tuple(xi), ends)
     return [(float(lower), float(upper))]
 
 

@@ -25,8 +25,8 @@ SIGNS = {
 # In the audit, intervals fall short once a share or a rate has this standard error.
 _VAGUE = 0.17
 ALTERNATIVES = (
-    "mislib.varying_rates_interval gives a confidence set that needs no estimate, and "
-    "mislib.exogenous_bounds gives bounds."
+    "Without controls or by, mislib.varying_rates_interval gives a confidence set that "
+    "needs no estimate. mislib.exogenous_bounds gives bounds."
 )
 
 

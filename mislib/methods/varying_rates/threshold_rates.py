@@ -196,12 +196,11 @@ def _bands(
     drawn = _rates(resampled[0])[..., 2:]
     report = replace(report, covariance=resampled[1])
     if (lost := np.isnan(drawn).any(axis=(0, 2))).any():
-        text = (
-            "Some bootstrap samples have nobody on one side of "
-            f"{core.listed(curves.cuts[lost])}. The bands there use the other samples, "
-            "and are unreliable."
+        where = core.listed(curves.cuts[lost])
+        text = f"Some bootstrap samples have nobody on one side of {where}."
+        report = report.adding(
+            core.few_units(f"{text} The bands there are unreliable.")
         )
-        report = report.adding(core.few_units(text))
     tails = (1 - sample.level) / 2, (1 + sample.level) / 2
     lower, upper = (np.nanquantile if lost.any() else np.quantile)(drawn, tails, axis=0)
     return lower, upper, report

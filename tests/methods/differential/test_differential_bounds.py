@@ -123,10 +123,8 @@ def test_doubts_are_raised_only_where_due():
     rng = np.random.default_rng(0)
     data = draw(rng, 2000)
     mislib.differential_bounds(data, **ROLES)
-    with pytest.warns(mislib.IdentificationWarning, match="may be noise"):
-        mislib.differential_bounds(draw(rng, 2000, 0.05), **ROLES, bins=40)
-    with pytest.warns(mislib.IdentificationWarning, match="rows for 20 bins"):
-        mislib.differential_bounds(draw(rng, 200, 0.8), **ROLES, bins=20)
+    with pytest.warns(mislib.WeakIdentificationWarning, match="wrong sign"):
+        mislib.differential_bounds(draw(rng, 2000, 0.02), **ROLES)
     both = pd.concat([data.assign(g=0), data[:500].assign(g=1, z=1 - data["z"])])
     with pytest.warns(mislib.IdentificationWarning, match="In group 1 .* other way"):
         mislib.differential_bounds(both, **ROLES, by="g")

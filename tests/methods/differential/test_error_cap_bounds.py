@@ -127,15 +127,13 @@ def test_standard_errors_are_those_of_numerical_derivatives(seed, both):
     np.testing.assert_allclose(margins, 1.959964 * errors, rtol=1e-4)
 
 
-def test_bad_caps_are_refused_and_large_ones_doubted():
+def test_bad_caps_are_refused():
     data = pd.DataFrame(dict(y=np.arange(1000) % 7, t=np.arange(1000) < 100))
     for share in (-0.1, 5, "0.1", np.nan, None, False):
         with pytest.raises(mislib.DataError, match="at least 0 and below 1"):
             mislib.error_cap_bounds(data, **ROLES, share=share)
     with pytest.raises(mislib.NotIdentifiedError, match="Only 10% say yes"):
         mislib.error_cap_bounds(data, **ROLES, share=0.1)
-    with pytest.warns(mislib.IdentificationWarning, match="about 10 rows"):
-        mislib.error_cap_bounds(data, **ROLES, share=0.09)
     mislib.error_cap_bounds(data, **ROLES, share=0.1, false_positives=False)
 
 

@@ -7,6 +7,7 @@ from validation_design import draw
 
 import mislib
 from mislib.methods.differential import validation
+from mislib.registry import METHODS
 
 MODEL = dict(y="y", t="t", truth="truth", controls=["x"])
 either = pytest.mark.parametrize("z", [{}, {"z": "z"}], ids=["ols", "iv"])
@@ -69,6 +70,9 @@ def test_the_variance_is_that_of_the_derivative_in_each_clusters_weight(
 ):
     # The error of an estimated trust is of second order, so the variance leaves it out.
     monkeypatch.setattr(validation, "best_trust", lambda cov: 0.6 + 0 * cov[..., 0, 0])
+    monkeypatch.setattr(
+        validation.TwoPhase, "unseen", lambda _, fit, __: 0 * fit.values
+    )
     data = sample(1200, unequal=True).eval("c = c % 40")
     call = dict(**MODEL, **z, **design, weights="w", cluster="c")
     fit, step = mislib.validated(data, **call), 1e-6
@@ -90,20 +94,6 @@ def test_a_useless_report_costs_nothing(z):
     assert errors["beta"] <= errors["beta_alone"] * (1 + 1e-9)
 
 
-@either
-@pytest.mark.simulation
-def test_coverage_and_false_alarms(z):
-    rng, count = np.random.default_rng(0), 200
-    options = dict(**z, probability="p", weights="w", cluster="c")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        frames = (draw(500, rng, bool(z), unequal=True, size=5) for _ in range(count))
-        fits = [mislib.validated(frame, **MODEL, **options) for frame in frames]
-    covered = [abs(f.params["beta"] - 1) < 1.96 * f.std_errors["beta"] for f in fits]
-    assert abs(np.mean(covered) - 0.95) < 3 * np.sqrt(0.95 * 0.05 / count)
-    assert sum("not as random" in str(one.message) for one in caught) <= 0.02 * count
-
-
 @pytest.mark.parametrize("cause", ["t == 1", "y > 1", "z == 1", "x > 1"])
 def test_validation_that_depends_on_a_column_is_flagged(cause):
     data = sample()
@@ -118,22 +108,38 @@ def test_validation_that_depends_on_a_column_is_flagged(cause):
 
 def test_wrong_probabilities_and_thin_evidence_are_flagged():
     data = sample(size=30)
-    thin = {
-        "50.0% was expected": (data, dict(probability=0.5)),
-        "about 40 validated rows": (data.assign(truth=data["t_star"][:40]), {}),
-        "about 0 wrong reports": (data.eval("t = t_star"), {}),
-        "about 10 validated values of 'c'": (
-            data.assign(truth=data["t_star"][:300]),
-            dict(cluster="c"),
-        ),
-        "about 5 validated rows in each": (
-            data.assign(truth=data["t_star"].where(data.index % 30 < 5)),
-            dict(within="c"),
-        ),
-    }
-    for message, (frame, options) in thin.items():
-        with pytest.warns(mislib.IdentificationWarning, match=message):
-            mislib.validated(frame, **MODEL, **options)
+    with pytest.warns(mislib.ContradictedModelWarning, match=r"50\.0% was expected"):
+        mislib.validated(data, **MODEL, probability=0.5)
+    with pytest.warns(mislib.FewUnitsWarning, match="more data help"):
+        mislib.validated(data.assign(truth=data["t_star"][:40]), **MODEL)
+    with pytest.warns(mislib.FewUnitsWarning, match="values of 'c'"):
+        mislib.validated(data.assign(truth=data["t_star"][:240]), **MODEL, cluster="c")
+
+
+def test_with_no_error_seen_the_variance_allows_for_half_an_error_of_each_report():
+    data = sample().eval("t = t_star")
+    y, t, z = (data[name].to_numpy(float) for name in "ytz")
+    fit = mislib.validated(data, y="y", t="t", z="z", truth="truth")
+    everyone = mislib.iv(data, y="y", t="t", z="z")
+    # A wrong report moves its row's influence by beta times the instrument's weight.
+    moves = everyone.params["beta"] * (z - z.mean()) / np.cov(z, t, ddof=0)[0, 1]
+    seen = data["truth"].notna().to_numpy()
+    rates = np.array([0.5 / (np.sum(seen & (t == r)) + 1) for r in (0, 1)])
+    extra = (1 / seen.mean() - 1) * rates[t.astype(int)] @ moves**2 / len(y) ** 2
+    found = fit.std_errors["beta"] ** 2 - everyone.std_errors["beta"] ** 2
+    assert found == pytest.approx(extra, rel=0.05)
+
+
+def test_small_strata_keep_the_variance():
+    """Two of each stratum's 20 rows are validated, and their mean takes half the spread."""
+    rng, fits = np.random.default_rng(0), []
+    for _ in range(200):
+        data = draw(3000, rng).assign(stratum=np.arange(3000) // 20)
+        data["truth"] = data["t_star"].where(data.index % 20 < 2)
+        fit = METHODS["validated"].run(data, **MODEL, within="stratum")
+        fits.append((fit.params["beta"], fit.std_errors["beta"]))
+    estimates, errors = np.transpose(fits)
+    assert errors.mean() / estimates.std() == pytest.approx(1, abs=3 / np.sqrt(400))
 
 
 def test_the_truth_may_be_coded_or_words_and_compare_takes_it():

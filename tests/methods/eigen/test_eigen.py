@@ -146,9 +146,7 @@ def test_the_fallback_is_announced_and_no_other_start_beats_it():
         if not found.diagnostics["constrained"].item():
             continue
         checked += 1
-        with pytest.warns(IdentificationWarning) as caught:
-            fit(sample)
-        assert "Standard errors ignore the limits" in str(caught[0].message)
+        assert "Standard errors ignore the limits" in " ".join(found.report.notes)
         ours, gaps = twelve(found.params), whitened_gaps(sample)
         assert ((ours >= low) & (ours <= high)).all()
         for start in rng.random((3, 12)):
@@ -271,14 +269,15 @@ def test_a_failed_assumption_is_named(design, options, message):
         fit(KasaharaShimotsu(**design).population(), **options)
 
 
-def test_an_irrelevant_covariate_never_passes_quietly_in_a_sample():
+def test_an_irrelevant_covariate_seldom_passes_quietly_in_a_sample():
     design, said = KasaharaShimotsu(p_star=[[0.2, 0.2], [0.7, 0.7]]), []
     for seed in range(40):
         try:
             said.append(" ".join(quiet_fit(design.draw(4000, seed)).report.notes))
         except NotIdentifiedError as error:
             said.append(str(error))
-    assert all("Assumption" in text for text in said)
+    # The test is at 5%, and six or more of 40 pass it once in 70 runs.
+    assert sum("Assumption" not in text for text in said) < 6
     assert np.mean(["'v' looks irrelevant" in text for text in said]) > 0.8
 
 

@@ -274,15 +274,13 @@ def test_bad_options_are_refused(data, options, message):
 
 
 @fragile
-def test_fragile_fits_warn(data):
-    with pytest.warns(IdentificationWarning, match="at zero"):
-        fit(data)
+def test_fragile_fits_warn():
     with pytest.warns(IdentificationWarning, match="Assumption 5 may nearly fail"):
         fit(LatentTypes(sorting=0.1).population(5000))
     with pytest.warns(IdentificationWarning, match=r"4\(e\) fails"):
         fit(LatentTypes(alpha1=(0.6, 0.1)).population())
     samples = (LatentTypes(sorting=0.1).draw(2000, seed) for seed in range(10))
-    with pytest.warns(IdentificationWarning, match="complex"):
+    with pytest.warns(IdentificationWarning, match="hardest to tell apart"):
         for sample in samples:
             assert fit(sample).params.filter(like="|").between(0, 1 + 1e-9).all()
 

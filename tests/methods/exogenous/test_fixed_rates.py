@@ -238,7 +238,7 @@ def test_fragile_rates_warn():
     with pytest.warns(mislib.IdentificationWarning, match="differ by more than 1"):
         mislib.higher_moments(k401k, y="nettfa", t="p401k", z="e401k", order=2)
     with pytest.warns(mislib.IdentificationWarning, match="weakly identified"):
-        ESTIMATORS["higher_moments"](Design(0.5).population(size=1000))
+        ESTIMATORS["higher_moments"](Design(0.3).population(size=1000))
     with pytest.warns(mislib.IdentificationWarning, match="not a probability"):
         ESTIMATORS["mahajan"](Design(1, 0, 0).population())
 

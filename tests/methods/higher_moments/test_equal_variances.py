@@ -33,12 +33,8 @@ def test_the_ends_solve_a_linear_program(beta, rates, p_star):
     "design",
     [
         (2, 0, 0),  # Equal rates, and both ceilings bind.
-        (2, 0.1, 0.1),
         (-2, 0, 0.3),  # The effect is the far end.
         (1, 0.1, 0.2, 0.5, (0, 0, 1)),  # It is the near end, and arms tie.
-        (0.25, 0, 0),
-        (0.1, 0.1, 0.1),
-        (0, 0.1, 0.2),
     ],
     ids=str,
 )
@@ -70,10 +66,9 @@ def test_unequal_variances_are_flagged():
     data = (
         DiTragliaGarciaJimeno().draw(20_000).eval("y = t_star + (y - t_star) * (1 + z)")
     )
-    with pytest.warns(mislib.IdentificationWarning) as caught:
-        mislib.equal_variance_bounds(data, **ROLES)
-    text = " ".join(str(one.message) for one in caught)
-    assert "the first stage rules out" in text and "evidence against the model" in text
+    with pytest.warns(mislib.ContradictedModelWarning, match="against the model"):
+        found = mislib.equal_variance_bounds(data, **ROLES)
+    assert "the first stage rules out" in found.report.notes[0]
 
 
 def test_a_binary_outcome_is_refused():

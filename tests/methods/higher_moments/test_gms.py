@@ -335,8 +335,8 @@ def test_an_empty_set_is_evidence_not_nan():
 
 
 def test_a_useless_instrument_gives_an_unbounded_set():
-    with pytest.warns(mislib.IdentificationWarning, match="allows for that"):
-        found = interval(Design(p_star=(0.5, 0.5)).draw(1000))
+    found = interval(Design(p_star=(0.5, 0.5)).draw(1000))
+    assert "Weak first stage" in found.report.notes[-1]
     assert not found.is_bounded
     assert "Anderson-Rubin" in " ".join(found.report.notes)
 

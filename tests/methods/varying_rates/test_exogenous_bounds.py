@@ -99,8 +99,8 @@ def test_bounds_are_attained(beta):
 def test_pooled_ols_can_have_the_wrong_sign(beta):
     people = HaiderStephens(beta, **FLIPPED).population()
     assert people.cov("y", "t") * beta < 0
-    with pytest.warns(mislib.IdentificationWarning, match="opposite sign"):
-        ends = np.array(fit(people).pieces[0]) / beta
+    assert "opposite sign" in fit(people).report.notes[0]
+    ends = np.array(fit(people).pieces[0]) / beta
     assert_allclose(ends.min(), 1)  # Each report is always right at one value of z.
     assert beta not in fit(people, z=None)
 
@@ -215,10 +215,9 @@ def test_empty_and_small_cells(data):
     expected = means[1].max() - means[0].min()
     assert_allclose(fit(gap).lower, expected)
     lucky = pd.concat([gap, pd.DataFrame({"y": [5.0], "t": 1, "z": 2})])
-    with pytest.warns(mislib.IdentificationWarning, match="1 of the cells"):
-        assert_allclose(fit(lucky).lower, expected)
-    with pytest.warns(mislib.IdentificationWarning, match="merged"):
-        table = fit(data.head(600).assign(z=np.arange(600) % 60)).details
+    assert "1 of the cells" in fit(lucky).report.notes[0]
+    assert_allclose(fit(lucky).lower, expected)
+    table = fit(data.head(600).assign(z=np.arange(600) % 60)).details
     assert_allclose(table.loc["proposition_1"], table.loc["ols"], rtol=0.02)
 
 
@@ -229,8 +228,8 @@ def test_many_noisy_cells_do_not_spoil_the_interval(data):
 
 
 def test_no_association_gives_the_whole_line():
-    with pytest.warns(mislib.IdentificationWarning, match="sign is unclear"):
-        bounds = fit(HaiderStephens(0).population())
+    bounds = fit(HaiderStephens(0).population())
+    assert "sign is unclear" in bounds.report.notes[0]
     assert bounds.pieces[0] == bounds.confidence == (-np.inf, np.inf)
 
 

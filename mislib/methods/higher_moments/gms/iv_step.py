@@ -26,9 +26,7 @@ def homoskedastic_iv(sums: Array) -> tuple[Array, Array]:
     return theta1, np.sqrt(variance) / np.abs(gaps[..., 0, 1])
 
 
-def wald(
-    theta1: Array | float, error: Array | float, size: float, df: float = np.inf
-) -> list[Piece]:
+def wald(theta1: float, error: float, size: float, df: float = np.inf) -> list[Piece]:
     """Return the usual interval."""
     half = core.critical_value(1 - size, df) * error
     return [(float(theta1 - half), float(theta1 + half))]

@@ -182,7 +182,7 @@ class RatesTest:
         """Return a function from an error probability to a set for the IV estimand."""
         if self._published:
             theta1, error = iv_step.homoskedastic_iv(self._totals * self.sample.nobs)
-            return partial(iv_step.wald, theta1 * self._scale, error * self._scale)
+            return partial(iv_step.wald, *self._scale * np.array([theta1, error]))
         value, cov, is_constant = self._iv.value, self._iv_cov, self.moments.equalities
         if self._strength > core.STRONG_F:
             error = np.sqrt(max(cov[0, 0] if is_constant else cov[2, 2], 0))
