@@ -32,11 +32,11 @@ z : str or list of str
     combination of values is one category. For a continuous one, see `binned`.
 
 {moments}
-equalities : {"higher_moments", "exogenous", None}
+equalities : {"higher_moments", "always", "exogenous", None}
     The moment equalities: those of `higher_moments`, those of `mahajan`, or none.
     They are left out, with a note, when the first stage is weak. Higher moments are
     left out for an outcome with a limit or one long tail, such as a count or an income,
-    whose variance changes with its mean.
+    whose variance changes with its mean. ``"always"`` keeps them for such an outcome.
 nondifferential : bool
     Whether to use the inequalities of `sharp_set`, as well as those of `iv_bounds`.
 as_published : bool

@@ -173,7 +173,7 @@ CASES = {
     ),
     "impossible rates": Case(
         "mahajan",
-        changed("y = y + 0.5 * t"),
+        lambda: designs.DiTragliaGarciaJimeno(1, 0, 0).draw(4000),
         YTZ,
         AGAINST,
         "Bounds assume less",

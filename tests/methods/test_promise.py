@@ -320,6 +320,10 @@ def test_the_default_robust_interval_when_the_effect_is_proportional(outcome):
     found = assert_keeps_promise("robust_interval", draw, 0.5, 100, **YTZ, draws=1000)
     uses = ["three moments" in one.report.assumptions for one in found]
     assert uses == [outcome == "normal"] * 100
+    kept = run(
+        "robust_interval", draw(np.random.default_rng(0)), **YTZ, equalities="always"
+    )
+    assert "three moments" in kept.report.assumptions
 
 
 @pytest.mark.parametrize(("rho", "kind"), [(0, None), (0.5, "contradicted model")])

@@ -17,7 +17,7 @@ from mislib.methods.higher_moments.gms.tables import (
 )
 from mislib.methods.higher_moments.iv_bounds import either_effect
 
-Equalities = Literal["higher_moments", "exogenous"] | None
+Equalities = Literal["higher_moments", "always", "exogenous"] | None
 
 MAX_VALUES = 12
 # The equalities need this many degrees of freedom for each arm after the first.
@@ -33,7 +33,7 @@ class Moments:
     published: bool
 
     def __post_init__(self) -> None:
-        choices = ["higher_moments", "exogenous", None]
+        choices = ["higher_moments", "always", "exogenous", None]
         core.check_choice("equalities", self.equalities, choices)
 
     def assumptions(self, sample: Sample) -> str:
@@ -120,7 +120,8 @@ class RatesTest:
     def _usable(self, moments: Moments) -> tuple[Equalities, bool]:
         """Leave out the moments that this sample cannot support, and say so."""
         equalities, nondifferential = moments.equalities, moments.nondifferential
-        notes = self.remarks
+        notes, is_optional = self.remarks, equalities == "higher_moments"
+        equalities = "higher_moments" if equalities == "always" else equalities
         if moments.published:
             notes.append(
                 "As published, an interval's IV step assumes homoskedasticity."
@@ -146,7 +147,7 @@ class RatesTest:
                 "weighted, so they were left out."
             )
             return None, nondifferential
-        if equalities == "higher_moments" and core.Range(self.sample).is_lopsided:
+        if is_optional and core.Range(self.sample).is_lopsided:
             notes.append(
                 f"{self.sample.y.name!r} has a limit or one long tail, so an effect would "
                 "change its spread. The higher-moment equalities were left out."
