@@ -3,7 +3,6 @@
 import json
 import warnings
 
-import numpy as np
 from every_method import CASES, DESIGNS, REFUSALS, arguments, designed, numbers, takes
 
 import mislib
@@ -32,29 +31,39 @@ def calls(name):
         yield str(variant), arguments(name) | variant
 
 
+def named_numbers(result):
+    """Yield each number that is pinned, after a word for what it is."""
+    table = numbers(result).drop(columns="pvalue", errors="ignore").astype(float)
+    for _, row in table[:ROWS].iterrows():
+        yield from row.items()
+    if len(table) > ROWS:
+        yield from table[ROWS:].abs().sum(skipna=False).items()
+    yield "df", result.report.df
+    is_test = hasattr(result, "pvalue") and not hasattr(result, "tests")
+    for test in [result] if is_test else getattr(result, "tests", {}).values():
+        yield "test", test.pvalue
+    for stage in result.report.first_stages[:2]:
+        yield "F", stage.f
+
+
 def answer(name, options):
-    """Return the numbers and the count of warnings, or the kind of refusal."""
+    """Return the numbers, their names and the count of warnings, or the refusal."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             result = getattr(mislib, name)(designed(name), **options)
         except REFUSALS as error:
             return {"refusal": type(error).__name__}
-    table = numbers(result).drop(columns="pvalue", errors="ignore").to_numpy(float)
-    tests = [result] if name == "gms_test" else getattr(result, "tests", {}).values()
-    found = [
-        *table[:ROWS].ravel(),
-        *np.abs(table[ROWS:]).sum(axis=0)[: table[ROWS:].size],
-    ]
-    found += [result.report.df, *(test.pvalue for test in tests)]
-    found += [stage.f for stage in result.report.first_stages[:2]]
-    return {"numbers": [float(f"{x:.8g}") for x in found], "warnings": len(caught)}
+    names, found = zip(*named_numbers(result), strict=True)
+    found = [float(f"{x:.8g}") for x in found]
+    return {"numbers": found, "warnings": len(caught), "names": names}
 
 
 if __name__ == "__main__":
-    lines = [
-        f"{json.dumps(f'{name}: {label}')}: {json.dumps(answer(name, options))}"
-        for name in CASES
-        for label, options in calls(name)
-    ]
+    lines = []
+    for name in CASES:
+        for label, options in calls(name):
+            found = answer(name, options)
+            found.pop("names", None)
+            lines.append(f"{json.dumps(f'{name}: {label}')}: {json.dumps(found)}")
     print("{", ",\n".join(lines), "}", sep="\n")

@@ -1,6 +1,7 @@
-"""Every method gives the numbers that the release 9695e15 gave, under every option."""
+"""Every method gives the numbers of the release 9695e15, but for named corrections."""
 
 import json
+from fnmatch import fnmatch
 from pathlib import Path
 
 import pytest
@@ -19,16 +20,33 @@ SEARCHES = {
     "latent_types",
     "outcome_distributions",
 }
-# The release had these wrong, in their degrees of freedom and so in their intervals. The
-# first two counted clusters across the `by` groups. In the others a check counted them
-# first, and without the instrument that the estimate uses.
+INTERVAL = {"df", "lower", "upper", "conf_lower", "conf_upper", "test"}
+# What may differ from the release, by "method: option". A star stands for any.
 CORRECTED = {
-    "chen_hu_lewbel: by, jackknife",
-    "error_cap_bounds: by, jackknife",
-    "known_rates: jackknife",
-    "known_rates: jackknife of rows",
-    "known_rates: by, jackknife",
+    # Eighteen clusters get a t interval, where the release had a warning.
+    "*: few clusters": INTERVAL,
+    # The release counted clusters across the `by` groups, or without the instrument.
+    "chen_hu_lewbel: by, jackknife": {"df"},
+    "error_cap_bounds: by, jackknife": {"df"},
+    "known_rates: *jackknife*": INTERVAL,
+    # Each group's test has that group's degrees of freedom.
+    "varying_rates: by, *": {"test"},
+    # The variance allows for errors that the validated rows did not show.
+    "validated: *": {"test"},
+    "validated: by*": INTERVAL | {"std_error"},
+    # Leverage is that of the regression. The variance also weights the two estimates.
+    "validated: *jackknife*": INTERVAL | {"estimate", "std_error", "F"},
+    # The default grid reaches past the rates that a test allows.
+    "sensitivity: {'alpha0': None*": INTERVAL
+    | {"alpha0", "alpha1", "beta", "std_error"},
 }
+# The release warned on these well-behaved samples. Now none of them does.
+QUIETED = [
+    "*: few clusters",
+    "higher_moments: {'restriction': 'no_false_negatives'}",
+    "latent_types: *",
+    "outcome_distributions: *",
+]
 
 
 @pytest.fixture
@@ -53,7 +71,11 @@ def test_the_pinned_numbers_hold(name, textbook_errors):
         dict(rel=0.03, abs=0.01) if name in SEARCHES else dict(rel=1e-5, abs=1e-8)
     )
     for label, options in calls(name):
-        pinned, found = PINNED[f"{name}: {label}"], answer(name, options)
-        assert found["warnings"] == pinned["warnings"], label
-        holds = found["numbers"] == pytest.approx(pinned["numbers"], **tolerance)
-        assert holds != (f"{name}: {label}" in CORRECTED), (label, found, pinned)
+        call = f"{name}: {label}"
+        pinned, found = PINNED[call], answer(name, options)
+        is_quieted = any(fnmatch(call, pattern) for pattern in QUIETED)
+        assert found["warnings"] == (0 if is_quieted else pinned["warnings"]), call
+        rows = zip(found["names"], found["numbers"], pinned["numbers"], strict=True)
+        moved = {what for what, a, b in rows if a != pytest.approx(b, **tolerance)}
+        free = [names for pattern, names in CORRECTED.items() if fnmatch(call, pattern)]
+        assert moved <= set().union(*free), (call, found, pinned)
