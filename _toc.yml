@@ -49,6 +49,7 @@ parts:
   - caption: Reference
     chapters:
       - file: book/reference/scorecard
+      - file: book/reference/audit
       - file: book/reference/replication
       - file: book/reference/notes
       - file: book/reference/results

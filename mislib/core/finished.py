@@ -8,14 +8,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Remark
+from mislib.core.cautions import Remark, contradicted
 from mislib.core.checks.outcome_range import Range, within_range
 from mislib.core.fitting import Fit
 from mislib.core.intervals import Divisor, average, critical_value, ratio_interval
 from mislib.core.report import FirstStage, Report
 from mislib.core.results import Bounds, ConfidenceSet, Estimate, HypothesisTest
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Piece
+from mislib.core.types import FALSE_ALARM, Array, Piece
 from mislib.core.units import Part, Units, count_units
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
@@ -139,13 +139,17 @@ class Finished:
     ) -> AnyEstimate:
         """Return an `Estimate`, or a subclass of it with its further `fields`."""
         index = _labels(*self.numbers.names).view()
+        tests, report = self._tests(), self.report
+        if (test := tests.get("overidentification")) and test.pvalue < FALSE_ALARM:
+            text = f"The {test.null} are rejected (p = {test.pvalue:.1g})."
+            report = report.adding(contradicted(f"{text} Bounds assume less."))
         return result(
             params=pd.Series(self.numbers.array, index, name="estimate"),
             cov=pd.DataFrame(self.numbers.cov, index, index),
             level=self.sample.level,
-            report=self.report,
+            report=report,
             groups=self._each_group() if self.sample.by else None,
-            tests=self._tests() | fields.pop("tests", {}),
+            tests=tests | fields.pop("tests", {}),
             _divisor=self.numbers.divisor,
             **fields,
         )

@@ -24,5 +24,7 @@ WEAK_F = 10
 STRONG_F = 100
 # Evidence against a model raises an alarm beyond this many standard errors.
 CLEAR = 3
+# A test raises one if its p-value is below this.
+FALSE_ALARM = 0.005
 # A probability, or an effect in the outcome's own scale, this small is rounding error.
 ROUNDING = 1e-9

@@ -175,11 +175,10 @@ def doubt_units(sample: Sample, units: Units, is_set: bool) -> list[Caution]:
         return []
     way, variance, cures = units.way, sample.variance, []
     what = "rows" if way is None else f"values of {way.name!r}"
-    found = (
-        f"Of the {sample.count(way):,} {what}, only about {units.effective:.2g} carry"
-    )
+    few = f"{units.effective:.2g}"
+    found = f"Of the {sample.count(way):,} {what}, only about {few} carry"
     if not (way or variance.is_by_row or variance.leaves_out):
-        found = f"Only about {units.effective:.2g} independent units carry"
+        found = f"Only about {few} independent units carry"
     if units.effective < units.by_design / 2:
         cures.append("Look for outliers. With rare events or errors, more data help.")
     elif units.by_design >= 1.5:

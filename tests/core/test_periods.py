@@ -94,6 +94,6 @@ def test_text_that_could_be_misread_is_refused(series):
 def test_many_lags_are_doubted_and_the_advice_is_silent(series):
     with pytest.warns(mislib.FewUnitsWarning, match="Use fewer lags"):
         mislib.ols(series, y="y", t="t", lags=160)
-    # Bartlett weights on L of n periods leave about 3n / 2L units.
-    assert 6 < mislib.ols(series, y="y", t="t", lags=40).df < 10
+    # Bartlett weights on L of n periods leave about 3n / 2L units, and fewer df.
+    assert 4 < mislib.ols(series, y="y", t="t", lags=40).df < 3 * 400 / (2 * 40)
     assert mislib.ols(series, y="y", t="t", lags=4).df == np.inf

@@ -99,8 +99,11 @@ def test_a_lonely_unit_is_named(stratified):
         DataError, match=r"'stratum' is '7'.*one sampling unit.*subset="
     ):
         iv(stratified.query("village != 72"), **STRATA)
+    one = stratified.assign(one=stratified["village"] == 72)
+    with pytest.raises(DataError, match="'psu' has only one value"):
+        iv(one, subset="one", **STRATA)
     with pytest.raises(NotIdentifiedError, match="no degrees of freedom"):
-        iv(stratified.assign(one=stratified["village"] == 72), subset="one", **STRATA)
+        iv(one, by="one", weights=STRATA["weights"], replicates=FAY)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ CLEAN = pd.DataFrame(
     }
 )
 CSV = CLEAN.to_csv(index=False, lineterminator="\n")
+tiny = pytest.mark.filterwarnings("ignore::mislib.FewUnitsWarning")
 GERMAN = CLEAN.to_csv(index=False, sep=";", decimal=",", lineterminator="\n")
 
 
@@ -79,6 +80,7 @@ def test_a_guessed_encoding_is_announced(tmp_path):
     assert_clean(mislib.read_table(path, encoding="mac-roman"))
 
 
+@tiny
 def test_a_path_stands_for_a_frame_and_names_may_have_stray_case(tmp_path):
     messy = CSV.replace("wage,snap,town,age", "Wave 3\n Wage,SNAP ,Town,AGE")
     path = write(tmp_path, messy)
@@ -249,6 +251,7 @@ LABELS = {
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav"])
+@tiny
 def test_value_labels(tmp_path, kind):
     path = tmp_path / f"survey.{kind}"
     getattr(pyreadstat, f"write_{kind}")(CODES, str(path), variable_value_labels=LABELS)

@@ -179,6 +179,14 @@ CASES = {
         "Bounds assume less",
         instead="iv_bounds",
     ),
+    "spare equations fail": Case(
+        "mahajan",
+        changed("y = y + 0.5 * (z == 1)"),
+        YTZ,
+        AGAINST,
+        "restrictions are rejected",
+        instead="iv_bounds",
+    ),
     "no rates fit": Case(
         "robust_interval",
         changed("y = y + z * (y - t_star)"),

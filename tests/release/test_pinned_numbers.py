@@ -40,13 +40,18 @@ CORRECTED = {
     "sensitivity: {'alpha0': None*": INTERVAL
     | {"alpha0", "alpha1", "beta", "std_error"},
 }
-# The release warned on these well-behaved samples. Now none of them does.
-QUIETED = [
-    "*: few clusters",
-    "higher_moments: {'restriction': 'no_false_negatives'}",
-    "latent_types: *",
-    "outcome_distributions: *",
-]
+# The release warned on these well-behaved samples, and not on the last, whose model is false.
+WARNINGS = {
+    "*: few clusters": 0,
+    "higher_moments: {'restriction': 'no_false_negatives'}": 0,
+    "latent_types: *": 0,
+    "outcome_distributions: *": 0,
+    "eigen_decomposition: {'proposition': 2}": 1,
+}
+
+
+def matching(table, call):
+    return [value for pattern, value in table.items() if fnmatch(call, pattern)]
 
 
 @pytest.fixture
@@ -73,9 +78,8 @@ def test_the_pinned_numbers_hold(name, textbook_errors):
     for label, options in calls(name):
         call = f"{name}: {label}"
         pinned, found = PINNED[call], answer(name, options)
-        is_quieted = any(fnmatch(call, pattern) for pattern in QUIETED)
-        assert found["warnings"] == (0 if is_quieted else pinned["warnings"]), call
+        expected = [*matching(WARNINGS, call), pinned["warnings"]][0]
+        assert found["warnings"] == expected, call
         rows = zip(found["names"], found["numbers"], pinned["numbers"], strict=True)
         moved = {what for what, a, b in rows if a != pytest.approx(b, **tolerance)}
-        free = [names for pattern, names in CORRECTED.items() if fnmatch(call, pattern)]
-        assert moved <= set().union(*free), (call, found, pinned)
+        assert moved <= set().union(*matching(CORRECTED, call)), (call, found, pinned)

@@ -8,9 +8,8 @@ from mislib.core.columns.variables import Variable
 from mislib.core.covariances import covariance
 from mislib.core.linear import Coefficient, Regressions
 from mislib.core.sample import Sample
+from mislib.core.types import FALSE_ALARM
 
-# The chance of a false alarm about the treatment, and again about the outcome.
-FALSE_ALARM = 0.005
 # An instrument with more values is tested as the method reads it.
 _MOST_CELLS = 50
 _CURES = {

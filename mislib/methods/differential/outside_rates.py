@@ -139,8 +139,8 @@ def known_rates(
         \beta = s\, b_{IV}, \qquad \beta = \frac{s\, b_{OLS}}{1 - \sigma^2 / v}, \qquad
         \sigma^2 = p^* \alpha_1 (1 - \alpha_1) + (1 - p^*) \alpha_0 (1 - \alpha_0),
 
-    where v is the variance that the controls leave of the report. This comes from
-    outside the book's five papers. See :prf:ref:`known-rates` in
+    where v is the variance that k controls leave of the report, over 1 - k / n. This comes
+    from outside the book's five papers. See :prf:ref:`known-rates` in
     :doc:`/book/differential/validation`.
 
     Parameters

@@ -261,9 +261,10 @@ def validated(
 
     Notes
     -----
-    It warns with fewer than 50 validated rows or 10 errors among them, counting unequal
-    rows by Kish's formula. It also warns if the share validated departs from the assumed
-    chances, along the report, the outcome, or the first six instruments and controls.
+    Where few errors were seen, the variance allows for those that chance may have hidden,
+    and the interval is a t interval on the units that carry it. A warning says if those
+    are too few, or if the share validated departs from the assumed chances, along the
+    report, the outcome, or the first six instruments and controls.
     No check can see validation that depends on the truth itself, as consent may.
 
     Examples

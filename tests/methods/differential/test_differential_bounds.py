@@ -124,7 +124,7 @@ def test_doubts_are_raised_only_where_due():
     data = draw(rng, 2000)
     mislib.differential_bounds(data, **ROLES)
     with pytest.warns(mislib.WeakIdentificationWarning, match="wrong sign"):
-        mislib.differential_bounds(draw(rng, 2000, 0.02), **ROLES)
+        mislib.differential_bounds(data.assign(z=data.index % 2), **ROLES)
     both = pd.concat([data.assign(g=0), data[:500].assign(g=1, z=1 - data["z"])])
     with pytest.warns(mislib.IdentificationWarning, match="In group 1 .* other way"):
         mislib.differential_bounds(both, **ROLES, by="g")
