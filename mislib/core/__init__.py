@@ -49,6 +49,6 @@ from mislib.core.results import Bounds, ConfidenceSet, Estimate, HypothesisTest
 from mislib.core.sample import Sample
 from mislib.core.targets import Target, describe_target
 from mislib.core.types import ROUNDING, WEAK_F, Array, Block, Data, Map, Names, Piece
-from mislib.core.types import CLEAR, STRONG_F, Seed
+from mislib.core.types import CLEAR, FALSE_ALARM, STRONG_F, Seed
 from mislib.core.units import degrees_of_freedom, independent_units
 from mislib.core.variance import product

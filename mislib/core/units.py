@@ -132,6 +132,8 @@ def _count(sample: Sample, parts: Sequence[Part], way: Factor | None) -> Units:
     extra = fourths * [-2 / 3, _kurtosis(sample) / 3 - 1]
     whole, noise = whole + extra, noise + extra + [unseen**2, 0]
     seen, expected = np.divide(whole, noise, out=np.full(2, np.inf), where=noise > 0)
+    # A variance that allows for unseen errors is still noisy, but seldom too small.
+    seen *= 3 if unseen and variance.is_by_row else 1
     own_df = by_design - 1 if variance.leaves_out else sample.nominal_df
     return Units(float(min(seen, expected)), float(seen), by_design, own_df, way)
 

@@ -97,7 +97,8 @@ class TwoPhase:
         What a wrong report would add is known in every row. So the second phase's variance
         can also be had from the error rate of each report, smoothed by half an error.
         Any excess of that over the usual estimate is added, up to what one telling error
-        of each report would bring. Where that is under 4%, enough errors were seen.
+        of each report would bring. Where that is under 4%, enough errors were seen, and
+        only then is the result exactly zero.
         """
         sub, t = self.sub, self.sample.t
 
@@ -120,7 +121,7 @@ class TwoPhase:
             limit += wrong**2 @ chance / (wrong @ chance).clip(1e-300)
         usual = np.where(errors, wrong[:, sub.seen], right[:, sub.seen]).sum(axis=1)
         is_few = (limit > 0.04 * usual) & (not self.sample.is_population)
-        return np.clip(expected - usual, 0, limit) * is_few
+        return np.clip(expected - usual, core.ROUNDING * limit, limit) * is_few
 
 
 def _rates(sub: Subsample, wrong: Array) -> Linearised:

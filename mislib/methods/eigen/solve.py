@@ -175,11 +175,9 @@ def solve(
             "limits, so the intervals tend to be too wide."
         )
         # Chance alone puts a true rate of zero beyond its limit half of the time.
-        is_far = core.ChiSquared("", distance, spare + 4).pvalue < 0.005
-        against = core.contradicted(
-            f"{text} That distance is evidence against the model."
-        )
-        remarks += against if is_far else [text]
+        is_far = core.ChiSquared("", distance, spare + 4).pvalue < core.FALSE_ALARM
+        verdict = f"{text} That distance is evidence against the model."
+        remarks += core.contradicted(verdict) if is_far else [text]
     elif flaw:
         if params is None or (spare and np.isin(params, _WIDE).any()):
             reason = flaw if params is None else "the distance has no minimum"
