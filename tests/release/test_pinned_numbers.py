@@ -40,7 +40,7 @@ CORRECTED = {
     "sensitivity: {'alpha0': None*": INTERVAL
     | {"alpha0", "alpha1", "beta", "std_error"},
 }
-# The release warned on these well-behaved samples, and not on the last, whose model is false.
+# The release warned on these well-behaved samples, but not on the last: a false model.
 WARNINGS = {
     "*: few clusters": 0,
     "higher_moments: {'restriction': 'no_false_negatives'}": 0,

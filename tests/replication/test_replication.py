@@ -11,7 +11,13 @@ from mislib.replication.catalogue import STUDIES
 from mislib.replication.studies import batch, dg17, tz22
 from mislib.replication.study import Study
 
-SLOW = {"book-designs", "dg17-extensions", "dg17-invariant", "dg17-search"}
+SLOW = {
+    "book-designs",
+    "dg17-extensions",
+    "dg17-invariant",
+    "dg17-search",
+    "book-mixed",
+}
 QUICK = dict(replications=20, progress=False)
 
 
