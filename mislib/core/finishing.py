@@ -107,10 +107,7 @@ def _doubts(fit: Fit, numbers: Numbers, limits: Range) -> list[Remark]:
     remarks = [*not_probabilities(values, errors, fit.chances)]
     remarks += limits.impossible(values, errors, fit.effects, fit.means)
     for places in map(numbers.places, fit.rates):
-        # Two rates sum to at least the size of their difference.
-        total = abs(numbers.array[places].sum())
-        error = np.sqrt(max(numbers.cov[places][:, places].sum(), 0))
-        if found := faint(1 - total, error):
+        if found := faint(numbers.array[places], numbers.cov[places][:, places]):
             return [*remarks, *found]
     return remarks
 

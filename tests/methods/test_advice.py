@@ -109,7 +109,7 @@ CASES = {
     ),
     "few errors": Case(
         "validated",
-        checked("row < 30"),
+        checked("row < 12"),
         dict(YT, truth="truth"),
         FEW,
         "more data",

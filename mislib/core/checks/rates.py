@@ -4,19 +4,24 @@ from collections.abc import Mapping, Sequence
 
 from mislib.core.cautions import Caution, Remark, contradicted
 from mislib.core.errors import listed
-from mislib.core.types import CLEAR, ROUNDING
+from mislib.core.types import CLEAR, ROUNDING, Array
 
 # A report is almost noise when 1 - alpha0 - alpha1 is below this.
 FAINT_SIGNAL = 0.25
 
 
-def faint(signal: float, error: float) -> list[Caution]:
-    """Return a caution if `signal`, which is 1 - alpha0 - alpha1, is clearly small."""
+def faint(rates: Array, cov: Array) -> list[Caution]:
+    """Return a caution if the signal, which is 1 - alpha0 - alpha1, is clearly small."""
+    # Two rates sum to at least the size of their difference.
+    total, error = abs(rates.sum()), max(cov.sum(), 0) ** 0.5
     # A signal below half the threshold counts, however large its standard error.
-    if signal < 0 or signal + min(2 * error, FAINT_SIGNAL / 2) >= FAINT_SIGNAL:
+    least = total - min(2 * error, FAINT_SIGNAL / 2) if total <= 1 else 0
+    # Neither rate is below zero, so one that is clearly large is enough.
+    least = max(least, total - 2 * error, *(rates - 2 * cov.diagonal().clip(0) ** 0.5))
+    if least <= 1 - FAINT_SIGNAL:
         return []
     return contradicted(
-        f"The estimated error rates sum to {1 - signal:.2f}, so the report would be "
+        f"The error rates seem to total at least {least:.2f} in size, so the report is "
         "almost pure noise. Unless you believe that, an assumption fails, and the "
         "effect may be far off whatever its standard error. Bounds assume less."
     )

@@ -69,7 +69,7 @@ def _fit_mixtures(assume: str, sample: Sample) -> Fit:
     rates = found.moments.through(partial(identify, assume))
     why = "the reports' gap in means is small beside the third moments' noise"
     noisy = found.moments.through(_skew_gap)
-    cautions += fixed_rates.doubt_noise(sample, noisy, 2 * gap**3, why)
+    cautions += fixed_rates.doubt_noise(sample, noisy, 1.2 * gap**3, why)
     return fixed_rates.rate_fit(rates, found, {}, cautions)
 
 

@@ -25,6 +25,12 @@ def wald(moments: Array, shares: Array) -> Any:
     return theory.iv_estimand(core.named(moments, shares))
 
 
+def slope_within(E: dict) -> tuple:
+    """Return the slope of the outcome on the report, within the instrument's cells."""
+    variances = E["T"] * (1 - E["T"])
+    return (E["share"] @ theory.covariances(E) / (E["share"] @ variances),)
+
+
 def require_higher_moments(sample: Sample, advice: str = ALTERNATIVES) -> None:
     """Refuse a binary outcome, which the equations would mistake for the treatment."""
     if sample.y.has_two_values(sample.rows):

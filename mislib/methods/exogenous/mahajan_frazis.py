@@ -34,11 +34,6 @@ def conditions(E: dict, theta1: Any, gamma0: Any, gamma1: Any, kappa1: Any) -> l
     return [*u, *v]
 
 
-def _slope_within(E: dict) -> tuple:
-    variances = E["T"] * (1 - E["T"])
-    return (E["share"] @ theory.covariances(E) / (E["share"] @ variances),)
-
-
 def as_cells(products: Array) -> Array:
     """Turn moments times `_multipliers` into cells whose equal shares give 2SLS.
 
@@ -82,7 +77,7 @@ def fit_lines(sample: Sample) -> Fit:
     params, tests = core.efficient_gmm(sample, found.moments, conditions, first)
     fixed_rates.require_effect(params.value[0])
     rates = fixed_rates.rates_from(params.take([0, 1, 2]), theory.effect_and_rates)
-    (slope,) = on_cells(_slope_within)(found.moments.value)
+    (slope,) = on_cells(fixed_rates.slope_within)(found.moments.value)
     why = "the IV estimate's standard error is well above the least-squares slope"
     weak = fixed_rates.doubt_noise(sample, params.take([0]), 1.75 * slope, why)
     return fixed_rates.rate_fit(rates, found, tests, weak).with_stage(stage)

@@ -92,10 +92,7 @@ def _fit_second_order(restriction: Restriction | None, sample: Sample) -> Fit:
     null = "equal error rates, as with no misclassification"
     tests["no_misclassification"] = core.wald_test(sample, gap, null)
     names = _SECOND_ORDER_NAMES[restriction]
-    cautions = _doubts(sample, theta)
-    if restriction is None and abs(params.value[1]) > 1:
-        cautions += core.contradicted("Two rates cannot differ by more than 1.")
-    fit = fixed_rates.rate_fit(params, found, tests, cautions, names)
+    fit = fixed_rates.rate_fit(params, found, tests, _doubts(sample, theta), names)
     return (fit if restriction else replace(fit, chances=())).with_stage(stage)
 
 

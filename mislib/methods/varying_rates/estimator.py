@@ -22,8 +22,9 @@ SIGNS = {
     "homoskedastic": f"{_SELECTION}; the error has one variance at every z",
     None: _SELECTION,
 }
-# In the audit, intervals fall short once a share or a rate has this standard error.
-_VAGUE = 0.17
+# The limit on the curvature's standard error, in units that the least-squares slope sets.
+# Its own estimate would be a worse unit, since luck can inflate that.
+_VAGUE = 0.22
 ALTERNATIVES = (
     "Without controls or by, mislib.varying_rates_interval gives a confidence set that "
     "needs no estimate. mislib.exogenous_bounds gives bounds."
@@ -95,12 +96,11 @@ def _doubt_controls(sample: Sample) -> list[Caution]:
     )
 
 
-def _doubt_roots(sample: Sample, fit: Fit) -> list[Caution]:
+def _doubt_roots(sample: Sample, beta: Linearised, curve: Linearised) -> list[Caution]:
     """Caution where the parabola's roots are too vague for a normal interval."""
-    errors = np.sqrt(core.covariance(sample, fit.estimate, False).diagonal().clip(0))
-    is_share = np.isin(fit.names, fit.chances)
-    is_clear = abs(fit.estimate.value[0]) >= core.CLEAR * errors[0]
-    if is_clear and (errors[is_share] <= _VAGUE).all():
+    variances = core.covariance(sample, core.stack(beta, curve), False).diagonal()
+    is_clear = beta.value[0] ** 2 >= core.CLEAR**2 * variances[0]
+    if is_clear and variances[1] <= _VAGUE**2:
         return []
     return core.weakly_identified(
         "The effect is weakly identified, since the data barely show the parabola's "
@@ -196,7 +196,10 @@ def _fit_varying_rates(sign: str | None, sample: Sample) -> Fit:
     signed = signed if theta1 is None else theta1.value[0]
     params = _parameters(found, c, 1.0 if signed > 0 else -1.0, theta1)
     fit = _named(params, sample.cells, sign, found.controls)
-    cautions += _doubt_roots(sample, fit)
+    cells = core.named(found.moments.value, core.cell_shares(sample, sample.cells))
+    (slope,) = fixed_rates.slope_within(cells)
+    curve = c.through(lambda c: slope * c[..., 2:])
+    cautions += _doubt_roots(sample, params.take([0]), curve)
     fit = replace(fit, tests=tests, remarks=[*found.remarks, *cautions])
     with suppress(core.NotIdentifiedError):  # The other rules need no first stage.
         fit = fit.with_stage(stage or core.first_stage(sample))

@@ -235,7 +235,7 @@ def test_unusable_instruments_are_refused():
 
 def test_fragile_rates_warn():
     k401k = mislib.datasets.load("k401k")
-    with pytest.warns(mislib.IdentificationWarning, match="differ by more than 1"):
+    with pytest.warns(mislib.IdentificationWarning, match="total at least 1.1"):
         mislib.higher_moments(k401k, y="nettfa", t="p401k", z="e401k", order=2)
     with pytest.warns(mislib.IdentificationWarning, match="weakly identified"):
         ESTIMATORS["higher_moments"](Design(0.3).population(size=1000))
