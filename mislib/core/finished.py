@@ -141,7 +141,7 @@ class Finished:
         index = _labels(*self.numbers.names).view()
         tests, report = self._tests(), self.report
         if (test := tests.get("overidentification")) and test.pvalue < FALSE_ALARM:
-            text = f"The {test.null} are rejected (p = {test.pvalue:.1g})."
+            text = f"The {test.null} are rejected (p < {FALSE_ALARM})."
             report = report.adding(contradicted(f"{text} Bounds assume less."))
         return result(
             params=pd.Series(self.numbers.array, index, name="estimate"),

@@ -4,6 +4,8 @@ A warning on everything would hide these faults too. So each test names the kind
 caution that its design may draw, and its twin must draw none.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from scipy.linalg import hadamard
 import mislib
 from mislib.practice.monte_carlo import score
 from mislib.registry import METHODS
+from mislib.replication.studies.audit import DESIGNS, audited
 
 YT, YTZ = dict(y="y", t="t"), dict(y="y", t="t", z="z")
 CHECKED = dict(YT, truth="truth")
@@ -292,6 +295,25 @@ def test_chen_hu_lewbel_with_a_modest_effect(beta, kind):
         np.mean([kinds(one) >= {kind} if kind else not kinds(one) for one in found])
         > 0.9
     )
+
+
+@pytest.mark.parametrize("name", ["mahajan", "lewbel"])
+def test_a_rare_treatment_is_not_mistaken_for_a_common_one(name):
+    """Noise can pick a solution in which nearly all are treated, and most deny it."""
+    for share in (0.02, 0.4):
+        design = audited(name, DESIGNS["start"] | dict(share=share, effect=3))
+        found = many(name, partial(design.draw, 10_000), 200, **YTZ)
+        quiet = [one for one in found if not one.cautions]
+        assert at_most(0.07, [not score(one, 3).covers for one in quiet], len(found))
+        is_doubted = any("contradicted model" in kinds(one) for one in found)
+        assert is_doubted if share == 0.02 else len(quiet) >= 190
+
+
+@pytest.mark.parametrize(("stage", "kind"), [(0.15, WEAK), (0.4, None)])
+def test_varying_rates_is_not_quiet_just_when_luck_shrinks_its_error(stage, kind):
+    design = audited("varying_rates", DESIGNS["start"] | dict(stage=stage, effect=3))
+    found = many("varying_rates", partial(design.draw, 20_000), 100, **YTZ)
+    assert at_most(0.02, [(WEAK in kinds(one)) != bool(kind) for one in found], 100)
 
 
 @pytest.mark.parametrize(("stage", "kind"), [(0.06, WEAK), (0.5, None)])

@@ -90,7 +90,7 @@ def whitened_gaps(data):
     return gaps
 
 
-@pytest.mark.filterwarnings("ignore:The estimated error rates sum to 0.[7-9]")
+@pytest.mark.filterwarnings("ignore:The error rates seem to total at least 0.[7-9]")
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_random_populations_give_every_parameter(options):
     rng = np.random.default_rng(len(str(options)))
