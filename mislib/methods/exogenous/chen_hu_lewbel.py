@@ -67,9 +67,9 @@ def _fit_mixtures(assume: str, sample: Sample) -> Fit:
             "pair of its roots fits as well. The outer pair is reported."
         )
     rates = found.moments.through(partial(identify, assume))
-    why = "the reports' gap in means is small beside the third moments' noise"
+    why = "the third moments are noisy beside the gap in means or the outcome's spread"
     noisy = found.moments.through(_skew_gap)
-    cautions += fixed_rates.doubt_noise(sample, noisy, 1.2 * gap**3, why)
+    cautions += fixed_rates.doubt_noise(sample, noisy, min(1.2 * gap**3, 0.3), why)
     return fixed_rates.rate_fit(rates, found, {}, cautions)
 
 
@@ -86,8 +86,8 @@ def chen_hu_lewbel(
 
     The shape of the outcome's distribution does all the work, so the answer is only as
     good as the assumption about it. An outcome piled at its limits, such as weeks worked,
-    breaks it. That draws a warning, as does a gap in means that is too small for the third
-    moments. With :math:`b, G_2, G_3` the gaps between the two reports in the
+    breaks it. That draws a warning, as do third moments that are too noisy. With
+    :math:`b, G_2, G_3` the gaps between the two reports in the
     outcome's mean, variance and third central moment, the default is
 
     .. math::
