@@ -17,6 +17,7 @@ from mislib.core.results import Bounds, Estimate, HypothesisTest
 from mislib.files import read_table
 from mislib.methods.differential.error_cap import ErrorCapBounds, error_cap_bounds
 from mislib.methods.differential.outside_rates import known_rates
+from mislib.methods.differential.risks import RiskEstimate
 from mislib.methods.differential.total_variation import DifferentialBounds
 from mislib.methods.differential.total_variation import differential_bounds
 from mislib.methods.differential.validation import validated

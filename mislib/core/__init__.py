@@ -7,6 +7,7 @@ bounds; and the public function has `announce` issue the warnings.
 These are the names that methods use, as in ``core.resolve``.
 """
 
+from mislib.core.absorb import demeaned, leverages
 from mislib.core.arguments import check_choice, check_count, check_numbers, double
 from mislib.core.arguments import check_signal
 from mislib.core.cautions import Caution, Remark, announce, contradicted, few_units
@@ -19,7 +20,7 @@ from mislib.core.columns.answers import NO, YES, meanings_of, with_named_blanks
 from mislib.core.columns.population import HUGE, PROBABILITY, Population, generator
 from mislib.core.columns.table import NOTE, Column, Table, as_list, is_categorical
 from mislib.core.columns.variables import Factor, Variable, binary, blocks, from_codes
-from mislib.core.columns.variables import numeric, positions
+from mislib.core.columns.variables import factorize, numeric, positions
 from mislib.core.covariances import Influence, covariance, definite_covariance
 from mislib.core.covariances import noted_covariance, sandwich
 from mislib.core.delta import STEP, Linearised, jacobian, stack
@@ -27,7 +28,7 @@ from mislib.core.errors import REFUSALS, DataError, NotIdentifiedError, OptionEr
 from mislib.core.errors import checked_arithmetic, listed, offer_bins, plain
 from mislib.core.finished import Finished, Group, Numbers
 from mislib.core.finishing import finish
-from mislib.core.fitting import Fit, control_names
+from mislib.core.fitting import Fit, control_names, lead_name
 from mislib.core.gmm import ChiSquared, Conditions, efficient_gmm, outnumber_clusters
 from mislib.core.gmm import wald_test, whitener
 from mislib.core.intervals import TAIL_DRAWS, average, critical_value, cut_to, fieller
@@ -39,7 +40,7 @@ from mislib.core.moments import Features, cell_means, cell_shares, cell_totals, 
 from mislib.core.moments import totals_for_ratios
 from mislib.core.naming import as_conditions, entries, named, on_entries, on_moments
 from mislib.core.options import OPTIONS, AbsorbOptions, GroupOptions, LinearOptions
-from mislib.core.options import NullOptions, Options, PooledOptions, SeriesOptions
+from mislib.core.options import NullOptions, Options, PooledOptions
 from mislib.core.outcome_moments import ControlPath, NetOutcome, OutcomeMoments, powers
 from mislib.core.quantiles import distribution, quantile_cuts
 from mislib.core.report import FirstStage, Report, Result, html_view, number, text_view
@@ -51,4 +52,4 @@ from mislib.core.targets import Target, describe_target
 from mislib.core.types import ROUNDING, WEAK_F, Array, Block, Data, Map, Names, Piece
 from mislib.core.types import CLEAR, FALSE_ALARM, STRONG_F, Seed
 from mislib.core.units import degrees_of_freedom, independent_units
-from mislib.core.variance import product
+from mislib.core.variance import Variance, product

@@ -1,10 +1,11 @@
 """Take fixed effects out of a variable, without building their dummies."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from mislib.core.columns.variables import Variable, positions
+from mislib.core.columns.variables import Factor, Variable, positions
 from mislib.core.errors import NotIdentifiedError, listed
 from mislib.core.kernels import kernel
 from mislib.core.sample import Sample
@@ -13,6 +14,8 @@ from mislib.core.types import Array
 # Estimates then agree with a regression on the dummies to about eight digits.
 _TOLERANCE = 1e-11
 _MOST_STEPS = 100_000
+# Leverages are exact for smaller effects of up to this many levels, and cells of dummies.
+_EXACT_LEVELS, _EXACT_CELLS = 2000, 5e7
 
 
 @kernel
@@ -77,3 +80,42 @@ def demeaned(sample: Sample, variables: list[Variable]) -> list[Variable]:
         values *= weight @ values**2 > rounding
         found.append(Variable(variable.name, sample.spread(values)))
     return found
+
+
+def leverages(sample: Sample, rows: Array) -> list[Any]:
+    """Return matrices H, with a row for each of `rows`, that factor the effects' fit.
+
+    The sum of H H' is the hat matrix there, over the weights. The largest effect is taken
+    out of the others. If those are too many to invert, their overlaps are ignored.
+    """
+    if not sample.effects:
+        return []
+    from scipy import sparse  # Slow to import.
+
+    def dummies(effects: list[Factor], rows: Array) -> Any:
+        each = [sparse.eye_array(len(e), format="csr")[e.codes[rows]] for e in effects]
+        return sparse.hstack(each, format="csr")
+
+    first, *others = sorted(sample.effects, key=len, reverse=True)
+    weight, every = sample.shares(), positions(sample.rows)
+    inverse = 1 / np.bincount(sample.codes(first), weight, len(first)).clip(1e-300)
+    found = [dummies([first], rows) @ sparse.diags_array(np.sqrt(inverse))]
+    if not others:
+        return found
+    smaller = dummies(others, every)
+    shared = (
+        sparse.csr_array((weight, (sample.codes(first), np.arange(len(every)))))
+        @ smaller
+    )
+    means, mass = (
+        sparse.diags_array(inverse[: shared.shape[0]]) @ shared,
+        weight @ smaller,
+    )
+    if len(mass) <= min(_EXACT_LEVELS, _EXACT_CELLS / len(every)):
+        normal = (smaller.T * weight) @ smaller - shared.T @ means
+        sizes, axes = np.linalg.eigh(normal.toarray())
+    else:
+        sizes, axes = mass - (shared * means).sum(axis=0), sparse.eye_array(len(mass))
+    scales = np.where(sizes > 1e-10 * mass.max(), sizes, np.inf) ** -0.5
+    rest = dummies(others, rows) - means[first.codes[rows]]
+    return [*found, rest @ (axes * scales)]

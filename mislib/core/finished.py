@@ -151,6 +151,9 @@ class Finished:
             groups=self._each_group() if self.sample.by else None,
             tests=tests | fields.pop("tests", {}),
             _divisor=self.numbers.divisor,
+            _roles={
+                k: [str(c.name) for c in v.series] for k, v in self.sample.roles.items()
+            },
             **fields,
         )
 

@@ -84,6 +84,11 @@ def control_names(controls: Sequence[Variable], taken: Sequence[str]) -> list[st
     return names[len(taken) :]
 
 
+def lead_name(treatment: Variable, report: Variable) -> str:
+    """Name the first slope: ``beta``, unless a term has taken the report's place."""
+    return "beta" if treatment.name == report.name else treatment.name
+
+
 def run_fit(sample: Sample, fit: Callable[[Sample], Fit]) -> Fit:
     """Fit a method after the usual checks.
 

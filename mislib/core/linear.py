@@ -65,14 +65,30 @@ class Regressions:
         self._means, self._read = read_precisely(sample, self._variables)
         self._constant = np.eye(len(self._variables) + 1)[0]
         self._forms, self.products = self._read.forms, self._read.columns.products
-        self._is_definite = True
-        self._span_controls()
+        self._is_definite, self.remarks = True, list[Remark](self._read.cautions)
+        self._span_controls(sample.controls)
 
-    def _span_controls(self) -> None:
-        self.remarks: list[Remark] = [*self._read.cautions]
+    def _span_controls(self, controls: Sequence[Variable]) -> None:
         no_forms = np.empty((0, len(self._constant)))
-        spanned = self._span(self.sample.controls, no_forms, "controls")
-        self.controls, self._control_basis = spanned
+        self.controls, self._control_basis = self._span(controls, no_forms, "controls")
+
+    def lead(self, treatment: Variable) -> Variable:
+        """Return the `treatment`, unless the controls determine it and some hold it.
+
+        The first of those then takes its place, and is a control no more.
+        """
+        form, terms = (
+            self.form(treatment),
+            [one for one in self.controls if one.flipped],
+        )
+        if not terms or not self.is_explained(form, self.residual(form)):
+            return treatment
+        self._span_controls([one for one in self.controls if one is not terms[0]])
+        self.remarks.append(
+            f"There is no beta, since {treatment.name!r} does not vary once the controls "
+            "and effects are held fixed. The other terms that hold it have coefficients."
+        )
+        return terms[0]
 
     def with_products(self, products: Array) -> Self:
         """Return these regressions on another estimate of the cross-`products`.
@@ -81,17 +97,26 @@ class Regressions:
         """
         model = copy(self)
         model.products, model._is_definite = products / products[0, 0], False
-        shifts = self._forms @ model.products[0]
+        shifts, model.remarks = self._forms @ model.products[0], [*self.remarks]
         model._forms = self._forms - np.outer(shifts, self._constant)
-        model._span_controls()
+        model._means = self._means + shifts
+        model._span_controls(self.controls)
+        if lost := [one.name for one in self.controls if one not in model.controls]:
+            raise NotIdentifiedError(f"No variance is left of {listed(lost)}.")
         return model
 
-    def columns(self, rows: Array, variable: Variable, values: Array) -> Array:
-        """Return the columns behind `products` in `rows`, were a variable `values`."""
-        found = self.at(np.eye(len(self._constant)), rows)
-        recipe = self._read.recipes[:, self._variables.index(variable)]
-        found[1:] += np.outer(recipe, values - variable.at(rows))
-        return found
+    def moves(self, variables: Sequence[Variable]) -> Array:
+        """Return how far the columns behind `products` move with each variable."""
+        places = [self._variables.index(one) for one in variables]
+        return np.insert(self._read.recipes[:, places].T, 0, 0, axis=1)
+
+    def fixed_basis(self) -> Array:
+        """Return an orthonormal basis of the controls that do not hold the treatment.
+
+        It has the constant, unless absorbed effects do.
+        """
+        fixed = self._control_basis[: sum(not one.flipped for one in self.controls)]
+        return np.vstack([self._constant, fixed])[bool(self.sample.effects) :]
 
     def form(self, variable: Variable) -> Array:
         """Return the form of a variable less its mean."""
@@ -327,13 +352,15 @@ class TwoStage:
 
     It holds the `slope`, the `intercept`, the controls' `psi` and the first stage's
     `take_up`, which is a list that least squares leaves empty. `mean_slope` is the slope
-    again, with the error that it has when effects differ.
+    again, with the error that it has when effects differ. The slope is that of
+    `treatment`: see `Regressions.lead`.
     """
 
     def __init__(self, sample: Sample, treatment: Variable) -> None:
         self._outcome = outcome = sample.y
         variables = [outcome, treatment, *sample.instruments]
         self.model = model = Regressions(sample, variables)
+        self.treatment = treatment = model.lead(treatment)
         model.residual_spread(outcome)
         self.basis = model.basis(sample.instruments or [treatment])
         index = model.index(treatment, self.basis)

@@ -97,15 +97,11 @@ class AbsorbOptions(Options, total=False):
     absorb: Names | None
 
 
-class SeriesOptions(Options, total=False):
-    """For a regression that allows dependent periods, but cannot absorb effects."""
+class LinearOptions(AbsorbOptions, total=False):
+    """For the methods that are linear regressions. This set has every option."""
 
     lags: int | None
     time: str | None
-
-
-class LinearOptions(AbsorbOptions, SeriesOptions, total=False):
-    """For the methods that are linear regressions. This set has every option."""
 
 
 _SERIAL = Option("it assumes independent rows or clusters")
@@ -118,7 +114,7 @@ OPTIONS = {
     "level": Option("a test gives a p-value", 0.95),
     "absorb": Option(
         "residuals within small groups are not the errors that its assumptions are "
-        "about. For a few large groups, use controls or by"
+        "about. For a few large groups, use controls='C(group)', or by"
     ),
     "lags": _SERIAL,
     "time": _SERIAL,

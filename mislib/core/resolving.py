@@ -20,6 +20,7 @@ from mislib.core.columns.table import CAUTIONS, NOTE, Column, Table, as_list
 from mislib.core.columns.variables import Columns, Variable, binary, numeric, positions
 from mislib.core.errors import DataError, NotIdentifiedError, checked_arithmetic, listed
 from mislib.core.formulas.controls import Regressors
+from mislib.core.formulas.treatment_terms import TreatmentTerms
 from mislib.core.options import OPTIONS, DesignOptions
 from mislib.core.sample import Sample
 from mislib.core.types import Data
@@ -28,6 +29,10 @@ from mislib.core.variance_options import VARIANCE_COLUMNS, read_variance
 # The roles that can hold several columns, and those whose values are only labels.
 _SEVERAL = {"z", "by", "absorb", "within", *VARIANCE_COLUMNS}
 _LABELS = {"v", "u", "by", "absorb", "within", "cluster", "strata"}
+_NO_TERMS = (
+    " A term that holds the treatment is misreported too, and has no instrument of its own."
+    " Only ols, and validated without z, take one, in a formula. Elsewhere use by=."
+)
 
 
 def resolve(
@@ -37,6 +42,7 @@ def resolve(
     *,
     linear_z: bool = False,
     linear_controls: bool = False,
+    interacts: bool = False,
     may_be_missing: str | None = None,
     others: Mapping[str, Any] | None = None,
 ) -> Sample:
@@ -51,6 +57,8 @@ def resolve(
         The call's shared options.
     linear_z, linear_controls : bool
         See `Sample`.
+    interacts : bool
+        Whether a formula in `controls` may hold the treatment.
     may_be_missing : str, optional
         A role whose missing values drop no row.
     others : dict, optional
@@ -71,7 +79,7 @@ def resolve(
     if "subset" in options and len(table):
         whole = _subset(whole, table.column(options["subset"]))
         table = table.within(whole.rows)
-    call = _read_call(table, roles, options, may_be_missing)
+    call = _read_call(table, roles, options, may_be_missing, interacts)
     whole = replace(whole, roles={**call.roles, **_read_roles(table, others or {})})
     sample = call.complete(whole, call.needed)
     sample.require_clusters()
@@ -112,6 +120,7 @@ class _Call:
             sample,
             variance=variance,
             controls=controls,
+            control_columns=self.controls.needed(),
             effects=[Columns([column]).factor(sample.rows) for column in absorbed],
             z_formula=z_formula,
             remarks=(*sample.remarks, *remarks, *cautions),
@@ -135,8 +144,11 @@ def _read_call(
     roles: Mapping[str, Any],
     options: Mapping[str, Any],
     may_be_missing: str | None,
+    interacts: bool,
 ) -> _Call:
     controls, z = Regressors(table, options.get("controls")), None
+    if interacts and controls.text:
+        controls = TreatmentTerms(table, controls.text, roles["t"])
     # A plain name that is not found is a slip, for which `Table` has a hint.
     if isinstance(text := roles.get("z"), str) and not re.fullmatch(r"\w*", text):
         z = found if (found := Regressors(table, text, "z")).text else None
@@ -180,9 +192,10 @@ def _require_distinct(
     for role, columns in covariates.items():
         for column in columns:
             if (key := table.stored_name(column.name)) in seen:
+                why = _NO_TERMS if (seen[key], role) == ("t", "controls") else ""
                 raise DataError(
                     f"Column {column.name!r} is given as {seen[key]}, so it cannot be in "
-                    f"{role}."
+                    f"{role}.{why}"
                 )
 
 

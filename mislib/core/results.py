@@ -52,6 +52,9 @@ class HypothesisTest(Result):
 class Estimate(Result):
     """Point estimates with their covariance.
 
+    It can be passed to ``maketables.ETable``, beside other packages' fits. There ``beta``
+    has the treatment's name.
+
     Attributes
     ----------
     params : Series
@@ -77,6 +80,8 @@ class Estimate(Result):
     groups: pd.DataFrame | None = None
     tests: Mapping[str, HypothesisTest] = field(default_factory=dict)
     _divisor: Divisor | None = field(default=None, kw_only=True)
+    # The names of the columns in each role.
+    _roles: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
 
     @property
     def df(self) -> float:
@@ -117,6 +122,26 @@ class Estimate(Result):
         columns = [self.params, self.std_errors, self.conf_int(), self.pvalues]
         return pd.concat(columns, axis=1).rename_axis("parameter")
 
+    # By these four, the package maketables sets an estimate beside other packages' fits.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self.tidy().set_axis(["b", "se", "ci95l", "ci95u", "p"], axis=1)
+        table[["ci95l", "ci95u"]] = self.conf_int(0.95)
+        names = dict(zip(["beta"], self._roles.get("t", ()), strict=False))
+        table = table.rename(names | {"intercept": "Intercept"})
+        return table.assign(t=table["b"] / table["se"]).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return "".join(self._roles.get("y", ()))
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._roles.get("absorb", ())) or None
+
+    def __maketables_stat__(self, key: str) -> object:
+        return {"N": self.nobs, "se_type": self.report.covariance}.get(key)
+
     def _lines(self) -> list[tuple[str, str]]:
         tests = [
             ("Test", f"{t.null}: chi2({t.df}) = {t.statistic:.2f}, p = {t.pvalue:.4f}")
@@ -127,7 +152,12 @@ class Estimate(Result):
     def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw the estimates of the effect, with their intervals."""
         table = self.tidy()
-        table = table[table.index.str.match(r"(abs_)?beta($|\[)")]
+        effects = table.index.str.match(r"(abs_)?beta($|\[)")
+        table = (
+            table[effects]
+            if effects.any()
+            else table.drop(["alpha0", "alpha1"], errors="ignore")
+        )
         if self.groups is not None:
             groups = self.groups[self.groups.index.isin(table.index, level=-1)]
             df = groups.get("df", [np.inf])

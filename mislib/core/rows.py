@@ -10,6 +10,13 @@ from mislib.core.columns.variables import BLOCK_ROWS, Factor, Variable, blocks, 
 from mislib.core.types import Array, Block, Rows
 
 
+def spans(outer: Array, inner: Array) -> Array:
+    """Tell which codes in `inner` occur with more than one code of `outer`."""
+    first = np.zeros(int(inner.max()) + 1, outer.dtype)
+    first[inner] = outer
+    return np.bincount(inner, first[inner] != outer) > 0
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeightedRows:
     """The positions `rows` in a table of `size` rows.
@@ -83,6 +90,10 @@ class WeightedRows:
     def count(self, factor: Factor | None) -> int:
         """Count the values of a factor among these rows, or else the observations."""
         return self.nobs if factor is None else int(self.present(factor).sum())
+
+    def is_nested(self, inner: Factor, outer: Factor) -> bool:
+        """Tell whether each value of `inner` occurs with only one of `outer`."""
+        return not spans(self.codes(outer), self.codes(inner)).any()
 
     def present(self, factor: Factor) -> Array:
         """Tell which of a factor's values these rows have."""

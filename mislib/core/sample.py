@@ -34,6 +34,8 @@ class Sample(WeightedRows):
 
     roles: Mapping[str, Columns] = field(default_factory=dict)
     controls: Sequence[Variable] = ()
+    # The columns from which they were built.
+    control_columns: Sequence[pd.Series] = ()
     effects: Sequence[Factor] = ()
     variance: Variance = field(default_factory=Variance)
     level: float = 0.95

@@ -67,8 +67,8 @@ def _obstacle(entry: Method, given: dict[str, Any]) -> str:
     return f"Cannot take {' or '.join(refused)}." if refused else ""
 
 
-def _check_shared(table: core.Table, given: dict[str, Any]) -> float:
-    """Raise the faults that are the caller's to mend, and return the level."""
+def _check_shared(table: core.Table, given: dict[str, Any]) -> core.Sample:
+    """Raise the faults that are the caller's to mend, and return the report's sample."""
     if ("ta" in given) != ("tb" in given):
         raise core.DataError(
             "Give both ta and tb, as built by mislib.proxies, or neither."
@@ -79,15 +79,15 @@ def _check_shared(table: core.Table, given: dict[str, Any]) -> float:
         for name in core.as_list(given.get(role)):
             table.stored_name(core.Column.of(name).name)
     options: Any = {name: given[name] for name in core.OPTIONS if name in given}
-    for reports in (["t"], ["ta", "tb"]):
+    for reports in (["ta", "tb"], ["t"]):
         if reports[0] not in given:
             continue
         roles = {role: given[role] for role in ("y", *reports, "z") if role in given}
-        sample = core.resolve(table, roles, options)
+        sample = core.resolve(table, roles, options, interacts="t" in roles)
         sample.numeric("y")
         for role in reports:
             sample.binary(role)
-    return sample.level
+    return sample
 
 
 def _run(
@@ -95,7 +95,8 @@ def _run(
 ) -> tuple[core.Estimate | core.Bounds | None, dict[str, Any]]:
     """Return a method's result, if it has one, and its cells of the table."""
     arguments = {name: given[name] for name in entry.takes if name in given} | chosen
-    settings = ", ".join(f"{name}={value!r}" for name, value in chosen.items())
+    with np.printoptions(legacy="1.25"):  # A NumPy number then prints as a number.
+        settings = ", ".join(f"{name}={value!r}" for name, value in chosen.items())
     how = f"Run with {settings}. " if chosen else ""
     for name, rival in entry.gives_way.items():
         if name in arguments and rival in arguments:
@@ -172,7 +173,7 @@ def compare(
     DataError
         For a fault that is not one method's own, such as a mistyped column or a
         treatment coded 1/2. Also for `options` that a method lacks, that are arguments
-        of `compare` itself, or that belong to a method which is not run.
+        of `compare` itself, or that belong to a method which is not in `methods`.
 
     Notes
     -----
@@ -204,16 +205,10 @@ def compare(
     roles = dict(y=y, t=t, z=z, v=v, u=u, ta=ta, tb=tb, truth=truth, **shared)
     given = {role: name for role, name in roles.items() if core.as_list(name)}
     given["y"] = y
-    level = _check_shared(table, given)
+    sample = _check_shared(table, given)
     given["seed"] = seed
 
     obstacles = {e.name: _obstacle(e, given | own.get(e.name, {})) for e in entries}
-    for name in own:
-        if own[name] and obstacles[name]:
-            raise core.DataError(
-                f"options has {name!r}, which cannot be run here. {obstacles[name]}"
-            )
-
     rows, results = [], {}
     for entry in progress(entries, "methods"):
         name, chosen = entry.name, own.get(entry.name, {})
@@ -229,8 +224,8 @@ def compare(
         rows.append(row)
     index = pd.Index(list(obstacles), name="method")
     frame = pd.DataFrame(rows, index).reindex(columns=COLUMNS)
-    mark_rejected(frame, results, 1 - level)
-    notes = [*row_notes(results), *(table.file_notes or ())]
+    mark_rejected(frame, results, 1 - sample.level)
+    notes = [*row_notes(results), *(n for n in sample.remarks if isinstance(n, str))]
     treatment = given["t" if "t" in given else "ta"]
     title, frame = f"Effect of {treatment} on {y}", frame.astype({"nobs": "Int64"})
-    return Comparison(frame, results, level, title, tuple(notes))
+    return Comparison(frame, results, sample.level, title, tuple(notes))

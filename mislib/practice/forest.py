@@ -80,7 +80,7 @@ def _draw_row(
 
 def _label(ax: Axes, table: pd.DataFrame, margin: list[str]) -> None:
     """Write the names and the right margin."""
-    ax.set_yticks(range(len(table)), list(table.index))
+    ax.set_yticks(range(len(table)), list(map(plots.literal, table.index)))
     right = ax.secondary_yaxis("right")
     right.set_ticks(range(len(table)), margin, fontsize="small", color="0.3")
     right.tick_params(length=0, pad=7)
@@ -94,12 +94,12 @@ def _label(ax: Axes, table: pd.DataFrame, margin: list[str]) -> None:
 def forest(
     table: pd.DataFrame,
     results: Mapping[str, core.Estimate | core.Bounds],
-    title: str,
+    words: Mapping[str, str],
     level: float,
     ax: Axes | None,
     xlim: tuple[float, float] | None,
 ) -> Axes:
-    """Draw these rows of a comparison's table."""
+    """Draw these rows of a comparison's table, with `words` for them and its title."""
     if xlim is None:
         xlim = _window(table)
     elif np.shape(xlim) != (2,) or not -np.inf < xlim[0] < xlim[1] < np.inf:
@@ -109,11 +109,13 @@ def forest(
     if ax is None:
         size = 7.2, 1.3 + 0.28 * len(table)
         _, ax = plt.subplots(figsize=size, layout="constrained")
-    ax.set(xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=plots.literal(title))
+    ax.set(
+        xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=plots.literal(words["title"])
+    )
     ax.axvline(0, color="0.7", lw=0.8, zorder=0)
     rows = enumerate(table.itertuples())
     margin = [_draw_row(ax, place, row, results.get(row.Index)) for place, row in rows]
-    _label(ax, table, margin)
+    _label(ax, table.rename(words), margin)
     keys = {"Estimate": _DOT, "Bounds": _BAR, f"{100 * level:g}% confidence": _LINE}
     handles = [Line2D([], [], label=name, **style) for name, style in keys.items()]
     plots.legend_above(ax, 3, handles=handles)

@@ -4,11 +4,14 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mislib import core
 from mislib.methods.differential.error_cap import ErrorCapBounds
 from mislib.methods.higher_moments.iv_bounds import IVBounds
+from mislib.methods.mr_late.proxies import PLAIN_IV
+from mislib.practice.exports import Number, first_sentence
 from mislib.practice.markup import one_line
 from mislib.registry import METHODS
 
@@ -26,9 +29,9 @@ _TESTED = {
 }
 
 
-def span(lower: float, upper: float) -> str:
+def span(lower: float, upper: float, number: Number = core.number) -> str:
     """Spell out an interval."""
-    return f"{core.number(lower)} to {core.number(upper)}"
+    return f"{number(lower)} to {number(upper)}"
 
 
 def _rates(result: core.Estimate | core.Bounds) -> list[str]:
@@ -48,7 +51,7 @@ def _rates(result: core.Estimate | core.Bounds) -> list[str]:
 
 
 def _diagnostics(result: core.Estimate | core.Bounds) -> str:
-    found = []
+    found = [PLAIN_IV] if PLAIN_IV in result.report.notes else []
     if stages := result.report.first_stages:
         weakest = " at its weakest" if len(stages) > 1 else ""
         found.append(f"First-stage F = {min(s.f for s in stages):,.1f}{weakest}.")
@@ -65,12 +68,14 @@ def _diagnostics(result: core.Estimate | core.Bounds) -> str:
     return " ".join(found)
 
 
-def warning_notes(cells: Mapping[str, str]) -> list[str]:
+def warning_notes(cells: pd.Series, short: bool = False) -> list[str]:
     """Give each warning once, after the names of the methods that raised it."""
     users: dict[str, list[str]] = {}
     for name, cell in cells.items():
         for caution in cell.splitlines():
-            users.setdefault(caution, []).append(name)
+            users.setdefault(first_sentence(caution) if short else caution, []).append(
+                name
+            )
     # What concerns most rows comes first, since a plot has room for only a few.
     ordered = sorted(users, key=lambda caution: -len(users[caution]))
     return [f"{', '.join(users[caution])}: {caution}" for caution in ordered]
@@ -114,9 +119,10 @@ def mark_rejected(table: pd.DataFrame, results: Mapping[str, Any], size: float) 
                 if re.search(_TESTED[name], stated) if _TESTED[name] else is_alike:
                     found[row] = verdict
     for row, verdict in found.items():
-        caution, rest = table.loc[row, ["caution", "diagnostics"]]
+        caution, rest, others = table.loc[row, ["caution", "diagnostics", "warnings"]]
         table.loc[row, "caution"] = f"rejected, {caution}" if caution else "rejected"
-        table.loc[row, "diagnostics"] = f"{verdict} {rest}".strip()
+        table.loc[row, "diagnostics"] = f"{rest} {verdict}".strip()
+        table.loc[row, "warnings"] = f"{others}\n{verdict}".strip()
 
 
 def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:
@@ -127,8 +133,20 @@ def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:
         # Equal counts can hide different rows, so the reasons are compared too.
         users.setdefault(dict(result.report.lines())["Rows"], []).append(name)
         aims.setdefault(result.report.target, []).append(name)
-    targets = [f"Target of {', '.join(by)}: {aim}." for aim, by in aims.items() if aim]
+    notes = [f"Target of {', '.join(by)}: {aim}." for aim, by in aims.items() if aim]
+    if plain := [name for name in results if PLAIN_IV in results[name].report.notes]:
+        notes.append(f"{', '.join(plain)}: {PLAIN_IV}")
+    if "iv" in results and "iv_bounds" in results:
+        slope, ends = (
+            results["iv"].tidy().iat[0, 0],
+            results["iv_bounds"].tidy().iloc[:, :2],
+        )
+        if (
+            "step of z" in results["iv"].report.target
+            and not np.isclose(slope, ends).any()
+        ):
+            notes.append("iv takes z as it is, and the bounds a dummy for each value.")
     if len(users) <= 1:
-        return [*(f"Rows: {rows}." for rows in users), *targets]
+        return [*(f"Rows: {rows}." for rows in users), *notes]
     each = [f"{', '.join(names)}: {rows}." for rows, names in users.items()]
-    return [" ".join(["The methods used different rows.", *each]), *targets]
+    return [" ".join(["The methods used different rows.", *each]), *notes]

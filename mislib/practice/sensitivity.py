@@ -15,6 +15,9 @@ from mislib.methods.higher_moments.gms import search
 from mislib.methods.higher_moments.gms.kernels import Tables
 from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
 from mislib.methods.higher_moments.sharp_set import SharpSet, finish_sharp_set
+from mislib.practice.exports import Exported, Labels, Number, Sheet, first_sentence
+from mislib.practice.exports import worded
+from mislib.practice.rows import MARK, span
 from mislib.registry import method
 
 # From the two rates to whether they are allowed.
@@ -28,7 +31,7 @@ _AXES = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(core.Result):
+class Sensitivity(Exported, core.Result):
     """The effect at each of a grid of assumed error rates.
 
     Attributes
@@ -55,20 +58,51 @@ class Sensitivity(core.Result):
     report: core.Report
     _allows: Allows = field(kw_only=True)
 
-    def tidy(self) -> pd.DataFrame:
-        """Return a copy of `table`."""
-        return self.table.copy()
-
-    def _formatted(self) -> pd.DataFrame:
-        """Show a small grid whole, and of a large one the extremes that are allowed."""
+    def _shown(self) -> pd.DataFrame:
+        """Return a small grid whole, and of a large one the extremes that are allowed."""
         rows = self.table.set_axis([""] * len(self.table))
         if len(rows) > 25:
             allowed = rows[rows["allowed"]]
             rows, word = (allowed, "allowed") if len(allowed) else (rows, "assumed")
             rows = rows.iloc[[rows["beta"].argmin(), rows["beta"].argmax()]]
             rows.index = [f"smallest {word}", f"largest {word}"]
+        return rows.assign(allowed=np.where(rows["allowed"], "yes", "no"))
+
+    def _formatted(self) -> pd.DataFrame:
+        rows = self._shown()
         text = rows.drop(columns="allowed").map(core.number)
-        return text.assign(allowed=np.where(rows["allowed"], "yes", "no"))
+        return text.assign(allowed=rows["allowed"].to_numpy())
+
+    def _sheet(self, number: Number, details: bool, labels: Labels) -> Sheet:
+        head = ["False positives", "False negatives", "Effect", "Std. error"]
+        head += [f"{100 * self.level:g}% interval", "Allowed"]
+        report, rows = self.report, []
+        for (
+            which,
+            *rates,
+            beta,
+            error,
+            lower,
+            upper,
+            allowed,
+        ) in self._shown().itertuples():
+            rows += [[f"The {which} effect"]] if which else []
+            figures = number(beta), number(error), span(lower, upper, number)
+            rows.append([*(f"{100 * rate:.3g}%" for rate in rates), *figures, allowed])
+        cautions = [text for _, text in report.cautions]
+        notes = [
+            "Each row takes its error rates as true. They are allowed if a test at "
+            f"{1 - self.level:.3g} cannot reject them.",
+            f"Rows: {dict(report.lines())['Rows']}. Standard errors: {report.covariance}.",
+            *([f"Assumes {report.assumptions}."] if details else []),
+            *(note for note in report.notes if note not in cautions),
+            *(
+                f"{MARK} {text if details else first_sentence(text)}"
+                for text in cautions
+            ),
+        ]
+        title, *head = worded(labels, report.method, head).values()
+        return Sheet(title, head, rows, [" ".join(notes)])
 
     def _lines(self) -> list[tuple[str, str]]:
         count = f"{self.table['allowed'].sum():,} of {len(self.table):,}"
@@ -186,7 +220,8 @@ def sensitivity(
     Returns
     -------
     Sensitivity
-        With ``tidy()`` and ``plot()``.
+        With ``tidy()``, ``plot()``, and ``to_latex()``, ``to_markdown()`` and ``to_csv()``.
+        A printed table has up to 25 pairs, or else the two extremes that are allowed.
 
     Notes
     -----

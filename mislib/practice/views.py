@@ -1,36 +1,21 @@
 """The result of `compare`: one table, its views and its exports."""
 
-import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 
 from mislib import core, plots
-from mislib.practice import markup
-from mislib.practice.rows import MARK, WORDS, span, warning_notes
+from mislib.practice.exports import Exported, Labels, Number, Sheet, worded
+from mislib.practice.rows import MARK, span, warning_notes
+from mislib.registry import METHODS
 
-Destination = str | os.PathLike[str] | None
 _WARNING = f"{MARK} Warning"
 _NO_ANSWER = "No method has an answer."
 
 
-def _deliver(text: str, path: Destination, encoding: str = "utf-8") -> str | None:
-    if path is None:
-        return text
-    try:
-        Path(path).expanduser().write_text(text, encoding=encoding, newline="")
-    except (OSError, TypeError) as error:
-        raise core.DataError(
-            f"The table cannot be written to {path!r}: {error}"
-        ) from None
-    return None
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Exported):
     """The answers of several methods to one question.
 
     Attributes
@@ -51,7 +36,7 @@ class Comparison:
           result has the method's key assumption;
         - ``diagnostics``, which end with the warnings;
         - ``reason``: why the row has no answer, or ``""`` if it has one;
-        - ``warnings``: every warning, one on each line, or ``""`` if there is none.
+        - ``warnings``: every warning and rejection, one on each line, or ``""`` if there is none.
     results : dict
         The full result of each method that returned one, by name.
     level : float
@@ -59,7 +44,7 @@ class Comparison:
     title : str
         The effect in question.
     notes : tuple of str
-        The rows that the methods used, and how a file was read.
+        The rows that the methods used, how a file was read, and what was recoded.
     """
 
     table: pd.DataFrame
@@ -68,28 +53,31 @@ class Comparison:
     title: str
     notes: tuple[str, ...]
 
-    def tidy(self) -> pd.DataFrame:
-        """Return a copy of `table`."""
-        return self.table.copy()
+    @property
+    def _is_blocked(self) -> pd.Series:
+        """Which methods were never run, for want of a column or because of an option."""
+        return self.table["reason"].str.startswith(("Needs ", "Cannot take "))
 
-    def _formatted(self, mark: str = MARK) -> pd.DataFrame:
+    def _formatted(
+        self, mark: str = MARK, number: Number = core.number
+    ) -> pd.DataFrame:
         """Return the table as text: four cells of numbers, then two of words."""
         rows = []
         for row in self.table.itertuples():
             answer, interval, result = "", "", self.results.get(row.Index)
             if pd.notna(row.estimate):
-                answer = core.number(row.estimate)
+                answer = number(row.estimate)
             elif pd.notna(row.lower):
-                answer = span(row.lower, row.upper)
+                answer = span(row.lower, row.upper, number)
             if pd.notna(row.conf_lower):
-                interval = span(row.conf_lower, row.conf_upper)
+                interval = span(row.conf_lower, row.conf_upper, number)
             if isinstance(result, core.Bounds):
-                pieces = " or ".join(span(*p) for p in result.pieces) or "empty"
+                pieces = " or ".join(span(*p, number) for p in result.pieces) or "empty"
                 if row.kind == "interval":
                     interval = pieces
                 else:
                     answer = pieces
-            error = core.number(row.std_error) if pd.notna(row.std_error) else ""
+            error = number(row.std_error) if pd.notna(row.std_error) else ""
             nobs = f"{row.nobs:,}" if pd.notna(row.nobs) else ""
             if row.caution and interval and not answer:
                 interval = f"{mark} {interval}".strip()
@@ -103,10 +91,31 @@ class Comparison:
         names += ["Key assumption", "Diagnostics or reason"]
         return pd.DataFrame(rows, list(self.table.index), names)
 
-    def _footnotes(self) -> list[str]:
-        """Return the paragraphs that follow an exported table."""
-        cautions = warning_notes(self.table["warnings"])
-        return [*(f"{_WARNING} for {caution}" for caution in cautions), *self.notes]
+    def _words(self, labels: Labels) -> dict[str, str]:
+        head = ["Method", *self._formatted().columns[:4]]
+        return worded(labels, self.title, [*METHODS, *head, *self.table["group"]])
+
+    def _sheet(self, number: Number, details: bool, labels: Labels) -> Sheet:
+        table, text = self.table, self._formatted(MARK, number)
+        label, ran = (
+            self._words(labels).__getitem__,
+            table.index.isin(list(self.results)),
+        )
+        has_answer = ran & text.iloc[:, :3].ne("").any(axis=1)
+        rows, found = [], self.results.values()
+        for group, part in text[has_answer].groupby(table["group"], sort=False):
+            rows.append([label(str(group))])
+            rows += [[label(name), *cells[:4]] for name, *cells in part.itertuples()]
+        kinds = dict.fromkeys(result.report.covariance for result in found)
+        notes = [*self.notes, *(f"Standard errors: {kind}." for kind in kinds)]
+        if failed := list(map(label, table.index[~has_answer & ~self._is_blocked])):
+            notes.append(f"No answer from: {', '.join(failed)}.")
+        cautions = warning_notes(table["warnings"].rename(label), not details)
+        notes = [" ".join(notes), " ".join(f"{MARK} {one}" for one in cautions)]
+        if details:
+            notes += [f"{label(name)}: {words}" for name, words in self._assumed()]
+        head = list(map(label, ["Method", *text.columns[:4]]))
+        return Sheet(label("title"), head, rows, list(filter(None, notes)))
 
     def _overview(self) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
         """Return the answers under their assumptions, and a few lines to put below them."""
@@ -114,7 +123,7 @@ class Comparison:
         ran = table.index.isin(list(self.results))
         text = self._formatted(mark="").iloc[:, :3].assign(Caution=table["caution"])
         groups = dict(list(text[ran].groupby(table["group"], sort=False)))
-        blocked = ~ran & table["reason"].str.startswith(("Needs ", "Cannot take "))
+        blocked = self._is_blocked
         needs = (
             f"{', '.join(rows.index)} ({str(reason).split(',')[0].rstrip('.').lower()})"
             for reason, rows in table[blocked].groupby("reason", sort=False)
@@ -124,13 +133,16 @@ class Comparison:
         answers = pd.concat(groups) if groups else text[ran]
         return answers, [line for line in lines if line[1]]
 
+    def _assumed(self) -> list[tuple[str, str]]:
+        """Return each method's assumption and diagnostics, or its reason."""
+        return [
+            (name, f"Assumes {assumption}. " * (name in self.results) + remarks)
+            for name, *_, assumption, remarks in self._formatted().itertuples()
+        ]
+
     def _details(self) -> list[tuple[str, str]]:
-        """Return each warning, and each method's assumption and diagnostics or reason."""
-        lines = [(_WARNING, note) for note in warning_notes(self.table["warnings"])]
-        for name, *_, assumption, remarks in self._formatted().itertuples():
-            words = f"Assumes {assumption}. " if name in self.results else ""
-            lines.append((name, words + remarks))
-        return lines
+        cautions = warning_notes(self.table["warnings"])
+        return [*((_WARNING, note) for note in cautions), *self._assumed()]
 
     def summary(self, details: bool = False) -> str:
         """Return the answers, grouped by what they assume.
@@ -159,9 +171,13 @@ class Comparison:
         return f"{core.html_view(self.title, table, lines)}{fold}</details>"
 
     def plot(
-        self, ax: plots.Axes | None = None, xlim: tuple[float, float] | None = None
+        self,
+        ax: plots.Axes | None = None,
+        xlim: tuple[float, float] | None = None,
+        *,
+        labels: Labels = None,
     ) -> plots.Axes:
-        """Draw a forest plot of the methods whose columns were given.
+        """Draw a forest plot of the methods that were run, under your `labels` if any.
 
         Dots are estimates, bars are bounds, and lines are confidence sets. An arrow
         marks whatever runs off the axis, and the right margin gives the confidence
@@ -173,61 +189,6 @@ class Comparison:
         """
         from mislib.practice.forest import forest
 
-        shown = self.table[~self.table["reason"].str.startswith("Needs ")]
-        shown = shown if len(shown) else self.table
-        return forest(shown, self.results, self.title, self.level, ax, xlim)
-
-    def to_csv(self, path: Destination = None) -> str | None:
-        """Return `table` as CSV at full precision, or write it to `path`.
-
-        Text that a spreadsheet would run as a formula gets a leading apostrophe. The
-        file is UTF-8, with the byte-order mark by which Excel knows that.
-        """
-        table = self.tidy()
-        table[WORDS] = table[WORDS].map(markup.spreadsheet)
-        return _deliver(table.to_csv(lineterminator="\n"), path, "utf-8-sig")
-
-    def to_markdown(self, path: Destination = None) -> str | None:
-        """Return a Markdown table with its warnings and notes, or write it to `path`."""
-
-        def line(cells: Iterable[str]) -> str:
-            return f"| {' | '.join(map(markup.markdown, cells))} |"
-
-        text = self._formatted()
-        table = [line(["Method", *text]), "|:--|--:|--:|--:|--:|:--|:--|"]
-        table += map(line, text.itertuples())
-        notes = map(markup.markdown, self._footnotes())
-        parts = [markup.markdown(self.title), "\n".join(table), *notes]
-        return _deliver("\n\n".join(parts) + "\n", path)
-
-    def to_latex(self, path: Destination = None) -> str | None:
-        """Return a LaTeX table with its notes, or write it to `path`.
-
-        It needs the ``booktabs`` package. Warnings, assumptions, diagnostics and reasons
-        follow the ``tabular`` as paragraphs, so that it fits a page.
-        """
-
-        def figures(cell: str) -> str:
-            cell = re.sub(r"(?<!e)-", "$-$", cell)
-            return cell.replace("inf", r"$\infty$").replace("$$", "")
-
-        text = self._formatted()
-        head = " & ".join(map(markup.latex, ["Method", *text.columns[:4]]))
-        body, notes = [], self._footnotes()
-        for name, *cells, assumption, remarks in text.itertuples():
-            body.append(" & ".join([markup.latex(name), *map(figures, cells)]) + r" \\")
-            notes.append(f"{name}: {assumption}. {remarks}".strip())
-        lines = [
-            r"\begingroup\footnotesize",
-            rf"\noindent {markup.latex(self.title)}\par\smallskip",
-            r"\noindent\begin{tabular}{lrrrr}",
-            r"\toprule",
-            head + r" \\",
-            r"\midrule",
-            *body,
-            r"\bottomrule",
-            r"\end{tabular}\par\smallskip",
-            *(rf"\noindent {markup.latex(note)}\par" for note in notes),
-            r"\endgroup",
-        ]
-        return _deliver("\n".join(lines) + "\n", path)
+        shown = self.table if self._is_blocked.all() else self.table[~self._is_blocked]
+        words = self._words(labels)
+        return forest(shown, self.results, words, self.level, ax, xlim)

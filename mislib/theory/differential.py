@@ -137,3 +137,8 @@ def reliability(v: float, p: float, alpha0: float, alpha1: float) -> float:
 def corrected_ols(b: float, v: float, p: float, alpha0: float, alpha1: float) -> float:
     """Return β = s b / (1 − σ²/v), from the least-squares slope b and known rates."""
     return corrected_iv(b, alpha0, alpha1) / reliability(v, p, alpha0, alpha1)
+
+
+def risk_ratios(r0: float, r1: float) -> tuple:
+    """Return the risk ratio and the odds ratio, from the risks rₜ = P(Y = 1 | T* = t)."""
+    return r1 / r0, r1 * (1 - r0) / (r0 * (1 - r1))

@@ -125,12 +125,14 @@ def squeezed(text):
 
 def views(found):
     """Return what a reader sees in each view."""
-    markdown = MarkdownIt("commonmark").enable("table").render(found.to_markdown())
+    markdown = (
+        MarkdownIt("commonmark").enable("table").render(found.to_markdown(details=True))
+    )
     return [
         found.summary(details=True),
         html.unescape(found._repr_html_()),
         html.unescape(markdown),
-        found.to_latex().replace("\\_", "_"),
+        found.to_latex(details=True).replace("\\_", "_"),
     ]
 
 
@@ -180,7 +182,7 @@ def test_a_rejected_assumption_marks_the_rows_that_need_it(differential):
     assert list(marked.index) == (
         ["ols", "mahajan", "sharp_set"] if differential else []
     )
-    assert marked["diagnostics"].str.startswith("validated rejects non-diff").all()
+    assert marked["warnings"].str.contains("validated rejects non-diff").all()
 
 
 def test_a_rejected_model_marks_the_methods_that_share_it():
@@ -281,8 +283,6 @@ def test_a_bad_value_leaves_a_row_with_the_reason(data):
         ({"iv": {"equalities": None}}, "iv has no option 'equalities'.*'lags'"),
         ({"sharp_set": {"step": 0.1}}, "none of its own"),
         ({"robust_interval": {"equalities": None}}, "not in methods"),
-        ({"mr_late": {"pairwise": True}}, "cannot be run here. Needs ta and tb"),
-        ({"varying_rates_interval": {"draws": 500}}, "Cannot take controls"),
         ({"iv": {"level": 0.9}}, "compare itself"),
         ({"iv": {"y": "x"}}, "compare itself"),
         ({"iv": {}, mislib.iv: {}}, "twice"),

@@ -5,18 +5,12 @@ import pandas as pd
 
 from mislib.core.cautions import Caution, few_units
 from mislib.core.errors import NotIdentifiedError
+from mislib.core.rows import spans
 from mislib.core.sample import Sample
 from mislib.core.types import Array
 
 # Controls are many from this number on, if they also use up a share of the rows.
 _MANY_CONTROLS = 10
-
-
-def _spans(outer: Array, inner: Array) -> Array:
-    """Tell which codes in `inner` occur with more than one code of `outer`."""
-    first = np.zeros(int(inner.max()) + 1, outer.dtype)
-    first[inner] = outer
-    return np.bincount(inner, first[inner] != outer) > 0
 
 
 def _free_strata(sample: Sample, units: Array) -> Array | None:
@@ -39,21 +33,21 @@ def _fitted(sample: Sample, units: Array) -> tuple[int, int, int, int]:
     strata, alone = _free_strata(sample, units), np.zeros(len(units), bool)
 
     def is_trait(values: Array) -> bool:
-        within = strata is None or _spans(values, strata).any()
-        return bool(within and not _spans(values, units).any())
+        within = strata is None or spans(values, strata).any()
+        return bool(within and not spans(values, units).any())
 
     for control in sample.controls:
         values = sample.values(control)
         if (values != values[0]).any():
             holders = units[values != 0]
-            spans = int((holders != holders[0]).any())
-            every, spanning = every + 1, spanning + spans
-            traits += spans and is_trait(values)
+            across = int((holders != holders[0]).any())
+            every, spanning = every + 1, spanning + across
+            traits += across and is_trait(values)
             alone |= (values != 0) & (len(holders) == 1)
     for effect in sample.effects:
         levels = sample.codes(effect)
-        spans = int(_spans(units, levels).sum())
-        spanning, traits = spanning + spans, traits + spans * is_trait(levels)
+        across = int(spans(units, levels).sum())
+        spanning, traits = spanning + across, traits + across * is_trait(levels)
         alone |= np.bincount(levels)[levels] == 1
     return every, spanning, traits, max(sample.nobs - int(alone.sum()), 1)
 

@@ -159,6 +159,13 @@ class Table:
         part.rows, part._read = rows, {}
         return part
 
+    def replacing(self, names: list[Hashable], values: Array) -> Self:
+        """Return the table with other `values` in the columns of these `names`."""
+        changed = copy(self)
+        columns = {Column(name): pd.Series(values, name=name) for name in names}
+        changed._read = self._read | columns
+        return changed
+
     def find(self, name: Hashable) -> list[Hashable]:
         """List the columns that `name` may stand for."""
         if self.file_notes is not None:

@@ -52,6 +52,8 @@ class Variable:
     at: Callable[[Block], Array]
     # For a dummy, the factor and the code that it marks.
     marks: "tuple[Factor, int] | None" = None
+    # For a term that holds the treatment, its values had each report been the other one.
+    flipped: Callable[[Block], Array] | None = None
 
     def extent(self, rows: Rows) -> tuple[float, float]:
         """Return the smallest and the largest value."""

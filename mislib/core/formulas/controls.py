@@ -18,7 +18,11 @@ from mislib.core.types import Rows
 def regressors(column: pd.Series, rows: Rows, limit: int, role: str) -> list[Variable]:
     """Read numbers as they are, and labels as a set of dummies."""
     if not is_categorical(column):
-        return [numeric(column, rows)]
+        try:
+            return [numeric(column, rows)]
+        except DataError as error:
+            cure = f" For a dummy for each value, write C({column.name}) in a formula."
+            raise DataError(f"{error}{cure * (column.dtype == object)}") from None
     cure = "Merge its values, or convert it to numbers if it is a quantity."
     return factorize([column], rows).at_most(limit, role, cure).dummies()
 

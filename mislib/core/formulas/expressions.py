@@ -89,7 +89,7 @@ class Expression:
                 f"{text!r} is neither a column nor a formula: {error.msg}.{hint}"
             ) from None
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        self._called = set(map(callee, calls))
+        self.called = set(map(callee, calls))
         self._check_names(tree)
         filled = {n for c in calls if callee(c) in _SEE_MISSING for n in names_in(c)}
         self.columns = list(self._aliases)
@@ -106,7 +106,7 @@ class Expression:
                 known |= names_in(node.target)
         is_list = isinstance(tree.body, ast.Call) and callee(tree.body) == "c"
         for name in sorted(names_in(tree) - known):
-            if name not in self._called:
+            if name not in self.called:
                 self._alias(name)  # Reading it says which column was probably meant.
             elif name != "c" or is_list:
                 raise self._refusal(f"there is no function {name}()")
@@ -145,7 +145,7 @@ class Expression:
         return _RESPELT.get(token[0], token[0])
 
     def _refusal(self, reason: str, *called: str) -> DataError:
-        cures = sorted({_CURES[n] for n in called or self._called if n in _CURES})
+        cures = sorted({_CURES[n] for n in called or self.called if n in _CURES})
         return DataError(
             f"The term {self.source!r} cannot be evaluated: {reason.rstrip('.')}."
             + "".join(f" {cure}" for cure in cures)
@@ -173,7 +173,7 @@ class Expression:
         return column
 
     def _run(self, rows: Array) -> tuple[Any, list[Caution]]:
-        if self._called & _SEE_NEIGHBOURS and len(rows) < len(self._table):
+        if self.called & _SEE_NEIGHBOURS and len(rows) < len(self._table):
             raise self._refusal("some rows are dropped")
         operands = Operands(self._table, rows, self.source)
         own = {a: operands.column(n, self.is_labels) for n, a in self._aliases.items()}

@@ -7,23 +7,30 @@ import numpy as np
 
 from mislib import core, theory
 from mislib.core import Array, Block, Caution, Data, Fit, Linearised, Names, Sample
+from mislib.methods.differential.risks import RiskEstimate, has_risks, measures
 from mislib.methods.differential.tails import alarm, t_ratios, tails
 from mislib.registry import method
 
 Rate = float | tuple[float, float]
+# That of a rate found in 16 people, at worst.
+_LARGEST_ERROR = 0.125
 
 
 def _reliability(moments: Array, rates: Array) -> Array:
-    """Take the naive slope, the share who say yes and the variance that controls leave."""
-    _, p, v = core.entries(moments)
+    """Take the naive slope, the report's mean and net variance, and the mean outcome."""
+    _, p, v, _ = core.entries(moments)
     return np.expand_dims(theory.reliability(v, p, *core.entries(rates)), -1)
 
 
 def _effect(moments: Array, rates: Array, is_iv: bool) -> Array:
-    (b, p, v), alphas = core.entries(moments), core.entries(rates)
-    if is_iv:
-        return np.expand_dims(theory.corrected_iv(b, *alphas), -1)
-    return np.expand_dims(theory.corrected_ols(b, v, p, *alphas), -1)
+    """Return the effect, and the untreated's mean outcome if there are no controls."""
+    (b, p, v, mean), alphas = core.entries(moments), core.entries(rates)
+    beta = (
+        theory.corrected_iv(b, *alphas)
+        if is_iv
+        else theory.corrected_ols(b, v, p, *alphas)
+    )
+    return np.stack([beta, mean - beta * theory.true_first_stage(p, *alphas)], axis=-1)
 
 
 def _read_rate(name: str, given: object) -> Array:
@@ -41,7 +48,9 @@ def _read_rate(name: str, given: object) -> Array:
     return np.array([rate, error])
 
 
-def _fit_corrected(rates: Array, errors: Array, sample: Sample) -> Fit:
+def _fit_corrected(
+    rates: Array, errors: Array, with_risks: bool, sample: Sample
+) -> Fit:
     report, is_iv = sample.t, bool(sample.instruments)
     naive = core.TwoStage(sample, report)
     model, t = naive.model, report.name
@@ -51,7 +60,8 @@ def _fit_corrected(rates: Array, errors: Array, sample: Sample) -> Fit:
     kept = 1 if is_iv else 1 - model.used_up()
 
     def features(block: Block) -> Array:
-        return np.array([report.at(block), model.at(rest, block) ** 2 / kept])
+        square = model.at(rest, block) ** 2 / kept
+        return np.array([report.at(block), square, sample.y.at(block)])
 
     means = core.cell_means(sample, sample.everyone, features)
     moments = core.stack(model.linearise([naive.slope]), means)
@@ -62,17 +72,23 @@ def _fit_corrected(rates: Array, errors: Array, sample: Sample) -> Fit:
             f"rates allow only {rates[0]:.1%} to {1 - rates[1]:.1%}."
         )
     cautions = [] if is_iv else _check_reliability(sample, moments, rates, errors)
-    beta = moments.through(lambda m: _effect(m, rates, is_iv))
-    slopes = core.jacobian(lambda r: _effect(point, r, is_iv), rates)
-    params = beta.mapped(np.append(beta.value, rates), np.eye(3, 1))
+    pair = moments.through(lambda m: _effect(m, rates, is_iv))
+    names, values = ["beta", "alpha0", "alpha1"], np.append(pair.value[0], rates)
+    mix, remarks = np.outer([1, 0, 0], [1, 0]), list[core.Remark](cautions)
+    if with_risks:
+        risks = measures(sample, *pair.value)
+        names, values = names + risks.names, np.append(values, risks.values)
+        mix, remarks = np.vstack([mix, risks.slopes]), remarks + risks.remarks
+    params = pair.mapped(values, mix)
+    slopes = mix @ core.jacobian(lambda r: _effect(point, r, is_iv), rates)
     return Fit(
-        ["beta", "alpha0", "alpha1"],
+        names,
         core.stack(params, model.linearise(naive.take_up)) if is_iv else params,
         naive.stages,
-        remarks=cautions,
+        remarks=remarks,
         rates=[("alpha0", "alpha1")],
         is_ratio=True,
-        outside=np.vstack([slopes, np.eye(2)]) * errors,
+        outside=(slopes + np.eye(len(mix), 2, -1)) * errors,
     )
 
 
@@ -102,7 +118,8 @@ def _contradiction(
     sample: Sample, rates: Array, errors: Array, df: float
 ) -> list[Caution]:
     """Return a caution if, in some kind of row, too few or too many say yes."""
-    cells = list(tails(sample, [sample.y, *sample.instruments, *sample.controls]))
+    # With an instrument, the errors may depend on the outcome.
+    cells = list(tails(sample, [*(sample.instruments or [sample.y]), *sample.controls]))
     marks = sample.spread(np.array([cell.rows for cell in cells]))
     yes, noise = sample.values(sample.t), rates * (1 - rates)
     too_few = t_ratios(sample, marks, rates[0] - yes, noise[0], errors[0])
@@ -119,7 +136,7 @@ def _contradiction(
     )
 
 
-@method("The given rates; non-differential errors", row=22, target="compliers")
+@method("Error rates from another study", row=22, target="compliers")
 def known_rates(
     data: Data,
     *,
@@ -132,8 +149,9 @@ def known_rates(
 ) -> core.Estimate:
     r"""Correct least squares or IV with error rates from another study.
 
-    The rates must hold for these people, at every value of the outcome, the instruments
-    and the controls. With :math:`s = 1 - \alpha_0 - \alpha_1` and the naive slopes b,
+    The rates must hold for these people, at every value of the instruments and the
+    controls. Without instruments, they must also hold at every value of the outcome.
+    With :math:`s = 1 - \alpha_0 - \alpha_1` and the naive slopes b,
 
     .. math::
         \beta = s\, b_{IV}, \qquad \beta = \frac{s\, b_{OLS}}{1 - \sigma^2 / v}, \qquad
@@ -158,7 +176,8 @@ def known_rates(
     Returns
     -------
     Estimate
-        ``beta``, whose standard error includes the rates', and the rates as given.
+        ``beta``, whose standard error includes the rates', and the rates as given. For a
+        0/1 outcome with no `z`, `controls` or `by`, it is a `RiskEstimate`.
 
     Raises
     ------
@@ -168,7 +187,8 @@ def known_rates(
     Notes
     -----
     It warns if the share who say yes is clearly outside what the rates allow, at low or
-    high values of the outcome, or of the first seven instruments and controls. Most wrong
+    high values of the first eight of the instruments, or else the outcome, and the controls.
+    It also warns of a corrected risk outside [0, 1], and of a rate's error above 0.125. Most wrong
     rates pass that check, and so do most differential errors.
 
     Examples
@@ -188,22 +208,30 @@ def known_rates(
     if z is None and core.as_list(shared.get("absorb")):
         raise core.DataError(
             "known_rates cannot take absorb= without z, since small groups' effects take "
-            "up part of the errors' variance. For a few large groups, use controls."
+            "up part of the errors' variance. For a few large groups, use "
+            "controls='C(group)'."
         )
     roles = {"y": y, "t": t} | ({} if z is None else {"z": z})
     sample = core.resolve(
         data, roles, shared, linear_z=True, linear_controls=z is not None
     )
     model = "the true treatment is exogenous" if z is None else "a valid instrument"
+    errs = "; non-differential errors" if z is None else ", at each value of z"
     found = core.finish(
         sample,
-        partial(_fit_corrected, rates, errors),
+        partial(_fit_corrected, rates, errors, has_risks(sample)),
         f"{'Least squares' if z is None else 'IV'} with known error rates",
-        f"{model}; the given rates hold for everyone; non-differential errors",
+        f"{model}; the given rates hold for everyone{errs}",
         target="compliers",
     )
     note = "The rates are taken as exact. If they are estimates, give their errors too."
     if errors.any():
         note = "The standard errors include those of the rates."
     cautions = _contradiction(sample, rates, errors, found.report.df)
-    return found.adding(note, *cautions).estimate()
+    if errors.max() > _LARGEST_ERROR:
+        cautions += core.suspect(
+            f"A standard error of {errors.max():g} says almost nothing of a rate. A pair is "
+            "a rate and its standard error. For a range, use xi_bounds or sensitivity."
+        )
+    result = RiskEstimate if has_risks(sample) else core.Estimate
+    return found.adding(note, *cautions).estimate(result)

@@ -1,14 +1,30 @@
 """The validated rows: their chances, their part in a variance, and checks on both."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
 from mislib import core
-from mislib.core import Array, Caution, Linearised, Sample
+from mislib.core import Array, Block, Caution, Linearised, Sample
 from mislib.methods.differential.tails import alarm, t_ratios, tails
+
+# Fewer levels of a control are strata of the validation, and not what was drawn.
+_FEWEST_BATCHES = 10
+
+
+class Batches(NamedTuple):
+    """The `factor` whose values were validated together, if any, and its validated `codes`.
+
+    The `tie` is one if they were validated whole, and zero if their rows one by one.
+    """
+
+    factor: core.Factor | None
+    codes: Array
+    tie: float
 
 
 def _known_chances(sample: Sample, probability: float | str) -> Array:
@@ -52,8 +68,13 @@ class Subsample:
         self.seen = np.flatnonzero(self.known)
         self.rows = rows[self.seen]
         if not len(self.rows):
-            raise core.DataError(f"Column {truth!r} is missing in every row used.")
+            raise core.DataError(
+                f"Column {truth!r} is missing in every row used. A validated row needs the "
+                "outcome too. For rates from people who lack it, use known_rates."
+            )
         self.truth = core.binary(column, self.rows).at(self.rows)
+        self.report = replace(t := sample.t, flipped=lambda block: 1 - t.at(block))
+        self.wrong = t.at(self.rows) != self.truth
         self.strata = None
         if probability is None:
             self.strata = self._read_strata(within)
@@ -86,39 +107,83 @@ class Subsample:
             )
         return strata
 
-    def expand(self, values: Array) -> Array:
+    @cached_property
+    def batches(self) -> Batches:
+        """Find the strata, clusters or dummies' levels that were validated together."""
+        sample, chance, seen = self.sample, self.chance, self.seen
+        levels = [*sample.effects]
+        if len(sample.controls) >= _FEWEST_BATCHES - 1:
+            levels += [core.factorize([c], sample.rows) for c in sample.control_columns]
+        factors = [sample.factor("strata")] if "strata" in sample.roles else []
+        factors += sample.variance.groupings
+        found, best = Batches(None, seen, 0.0), 0.0
+        for factor in factors + [one for one in levels if len(one) >= _FEWEST_BATCHES]:
+            codes = sample.codes(factor)
+            own, sizes, due = (
+                codes[seen],
+                np.bincount(codes),
+                np.bincount(codes, chance),
+            )
+            # Among a validated row's fellows: how many are validated too, and how many not.
+            counts = np.bincount(own, minlength=len(sizes))
+            excess = np.sum((counts - due)[own] - (1 - chance[seen]))
+            tie = excess / (excess + counts @ (sizes - counts) or 1)
+            noise = np.sqrt(2 * (2 + due) @ (due**2 * (sizes > 1)))
+            is_whole = tie > 0.8 and excess > 8
+            if (
+                is_whole or (tie > 0.02 and excess > 5 * noise)
+            ) and excess * tie > best:
+                found, best = Batches(factor, own, tie), excess * tie
+        return found
+
+    def at_truth(self, variable: core.Variable) -> core.Variable:
+        """Return a term with the truth in place of the report, wherever that is known."""
+        if (flipped := variable.flipped) is None:
+            return variable
+        wrong = np.zeros(self.sample.size, bool)
+        wrong[self.rows] = self.wrong
+        return replace(
+            variable, at=lambda b: np.where(wrong[b], flipped(b), variable.at(b))
+        )
+
+    def expand(self, values: Array) -> Callable[[Block, Array], Array]:
         """Give every row's influence on the means of `values`, seen if validated.
 
         An estimated chance makes a stratum's mean stand in for all its rows, so only the
         deviations from it are weighted up.
         """
-        if self.strata is None:
-            terms = np.zeros((len(values), len(self.weight)))
-        else:
-            own = self.strata[self.seen]
-            sums = np.array([np.bincount(own, self.mass * row) for row in values])
-            terms = (sums / np.bincount(own, self.mass)).take(self.strata, axis=1)
-        usual = terms[:, self.seen]
-        gaps = (values - usual) / self.chance[self.seen]
-        if self.strata is not None and self.strata.any():
-            # In small strata, their own means take up much of the variance.
+        strata = (
+            np.zeros(len(self.known), np.intp) if self.strata is None else self.strata
+        )
+        own, chance = strata[self.seen], self.chance[self.seen]
+        sums = np.array([np.bincount(own, self.mass * row) for row in values])
+        usual = sums / np.bincount(own, self.mass) * (self.strata is not None)
+        gaps = (values - usual[:, own]) / chance
+        if own.any():  # In small strata, their own means take up much of the variance.
             sizes = np.bincount(own)[own].clip(2)
-            lost = (1 - self.chance[self.seen]) / (sizes - 1)
-            gaps *= np.sqrt(1 + lost * (sizes < core.SMALL_CELL))
-        terms[:, self.seen] = usual + gaps
-        return terms
+            gaps *= np.sqrt(1 + (1 - chance) / (sizes - 1) * (sizes < core.SMALL_CELL))
+        stratum, place = self.sample.spread(strata), self._places
 
-    def linearised(self, value: Array, terms: Array) -> Linearised:
-        """Hand each row's influence to the variance mechanism."""
-        at = self.sample.spread(terms)
-        return Linearised(value, lambda block, slopes: slopes @ at(block))
+        def influence(block: Block, slopes: Array) -> Array:
+            terms, places = (slopes @ usual).take(stratum(block), axis=1), place[block]
+            known = np.flatnonzero(places)
+            terms[:, known] += slopes @ gaps.take(places[known] - 1, axis=1)
+            return terms
+
+        return influence
+
+    @cached_property
+    def _places(self) -> Array:
+        """Number the table's validated rows from one."""
+        places = np.zeros(self.sample.size, np.int32)
+        places[self.rows] = np.arange(1, len(self.rows) + 1)
+        return places
 
     def means(self, value: Array, seen: Array) -> Linearised:
         """Return an estimate made of the means of values that are `seen` if validated."""
-        influence = self.linearised(value, self.expand(seen)).influence
-        return core.of_means(self.sample, value, influence)
+        return core.of_means(self.sample, value, self.expand(seen))
 
-    def part(self, kept: Array, controls: list[core.Variable]) -> Sample:
+    def part(self, kept: Array | slice, controls: Sequence[core.Variable]) -> Sample:
         """Return some of the validated rows, weighted to stand for all like them."""
         weights = np.zeros(self.sample.size)
         weights[self.rows] = self.mass
@@ -126,26 +191,7 @@ class Subsample:
             self.sample,
             rows=self.rows[kept],
             weights=core.Variable("weight", weights.__getitem__),
-            controls=controls,
-        )
-
-    def doubt_whole_strata(self) -> list[Caution]:
-        """Return a caution if the design's strata were validated whole, or not at all."""
-        if "strata" not in self.sample.roles:
-            return []
-        strata = self.sample.factor("strata")
-        codes = self.sample.codes(strata)
-        sizes = np.bincount(codes).clip(1)
-        share = np.bincount(codes, self.known) / sizes
-        chance = np.bincount(codes, self.chance) / sizes
-        # Even with two units each, so many strata would be validated in part.
-        expected = np.sum(2 * chance * (1 - chance))
-        if expected < 2 or np.sum(share % 1 > 0) > expected / 4:
-            return []
-        return core.contradicted(
-            f"{self.name!r} is known in whole strata of {strata.name!r}. The luck of which "
-            "were chosen shows within none of them, so the standard errors are too small. "
-            f"Pass cluster={strata.name!r}, and no strata."
+            controls=list(map(self.at_truth, controls)),
         )
 
     def _centred(self, inside: Array) -> core.Features:

@@ -1,135 +1,31 @@
 """Least squares and IV when the true treatment is known for a subsample."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
-from mislib import core, theory
+from mislib import core
 from mislib.core import Array, Data, Fit, Linearised, Names, Sample
+from mislib.methods.differential.risks import RiskEstimate, has_risks, measures
 from mislib.methods.differential.subsample import Subsample
+from mislib.methods.differential.two_phase import Solution, TwoPhase
 from mislib.registry import method
 
 _NULL = "non-differential errors"
+_TAKEN = ["beta", "beta_alone", "alpha0", "alpha1", "intercept"]
 
 
-def best_trust(cov: Array) -> Array:
-    """Minimise the variance of a corrected mean, from the covariance of its two terms."""
-    helps = cov[..., 1, 1] > 1e-12 * cov[..., 0, 0]  # Not if every row is validated.
-    weight = theory.best_weight(-cov[..., 0, 1], np.where(helps, cov[..., 1, 1], 1))
-    return np.where(helps, weight, 1)
-
-
-class _Solution(NamedTuple):
-    """The slope and any first stage, from the regressions `model` with this first `stage`.
-
-    `terms` are each row's influence through the two parts of a corrected mean. Each
-    influence is the product of a pair of `forms`.
-    """
-
-    values: Array
-    terms: Array
-    forms: Array
-    model: core.Regressions
-    stage: core.Index
-
-
-class TwoPhase:
-    """Regressions on the true treatment, read off corrected cross-products."""
-
-    def __init__(self, sub: Subsample) -> None:
-        self.sub, self.sample = sub, (sample := sub.sample)
-        t = sample.t
-        variables = [t, sample.y, *sample.instruments]
-        self.reported = model = core.Regressions(sample, variables)
-        self._true = model.columns(sub.rows, t, sub.truth)
-        said = model.columns(sub.rows, t, t.at(sub.rows))
-        true, seen = ((v * sub.mass) @ v.T for v in (self._true, said))
-        self._moments = true, seen, model.products
-
-    def solve(self, trust: float) -> _Solution:
-        """Run the regression at this `trust`."""
-        sample, products = self.sample, theory.corrected_mean(*self._moments, trust)
-        model = self.reported.with_products(products)
-        index = model.index(sample.t, model.basis(sample.instruments or [sample.t]))
-        found = model.two_stage(sample.y, index)[:1]
-        if sample.instruments:
-            found.append(model.take_up(index))
-        forms = np.array([one.products[0] for one in found]).swapaxes(0, 1)
-        sub, true = self.sub, forms @ self._true
-        said = np.dstack([model.at(forms, block) for block in core.blocks(sample.rows)])
-        errors = said[1].copy()
-        errors[:, sub.seen] = true[1]
-        true[1] = self.reported.left_out(forms[0], errors)[:, sub.seen]
-        said[1] = self.reported.left_out(forms[0], said[1])
-        everyone = said.prod(axis=0)
-        extra = everyone - sub.expand(everyone[:, sub.seen])
-        terms = np.array([sub.expand(true.prod(axis=0)), extra]) / products[0, 0]
-        values = np.array([one.value for one in found])
-        return _Solution(values, terms, forms, model, index)
-
-    def choose(self, first: _Solution) -> tuple[float, Array | float]:
-        """Return the best trust, and for each row the best without its own cluster.
-
-        `first` is the solution at a trust of one.
-        A cluster's influence would look too small at a trust that was fitted to it.
-        """
-        terms = first.terms[:, 0]
-        cov = core.covariance(self.sample, self.sub.linearised(np.zeros(2), terms))
-        trust = float(best_trust(cov))
-        if self.sample.is_population:
-            return trust, trust
-        units = core.unit_codes(self.sample)
-        totals = np.array([np.bincount(units, self.sub.weight * row) for row in terms])
-        return trust, best_trust((cov[..., None] - totals * totals[:, None]).T)[units]
-
-    def linearised(self, solution: _Solution, trust: Array | float) -> Linearised:
-        """Return a solution with its error, given the `trust` that each row's term has."""
-        true, extra = solution.terms
-        return self.sub.linearised(solution.values, true + trust * extra)
-
-    def unseen(self, solution: _Solution, trust: float) -> Array:
-        """Return the variance of the errors that matter, but were not met by chance.
-
-        What a wrong report would add is known in every row. So the second phase's variance
-        can also be had from the error rate of each report, smoothed by half an error.
-        Any excess of that over the usual estimate is added, up to what one telling error
-        of each report would bring. Where that is under 4%, enough errors were seen, and
-        only then is the result exactly zero.
-        """
-        sub, t = self.sub, self.sample.t
-
-        def terms(rows: Any) -> Array:
-            said = t.at(rows)
-            each = (self.reported.columns(rows, t, truth) for truth in (said, 1 - said))
-            return np.prod([solution.forms @ columns for columns in each], axis=1)
-
-        both = np.dstack(list(map(terms, core.blocks(core.positions(sub.sample.rows)))))
-        # Each row's part in the variance, if it is validated and found right, or wrong.
-        factor = sub.weight**2 * (1 - sub.chance).clip(0) / sub.chance**2
-        right, wrong = factor * (both - trust * both[0]) ** 2
-        said = self.sample.values(t)
-        errors, expected, limit = said[sub.seen] != sub.truth, 0, 0
-        for report in (0, 1):
-            seen, chance = said[sub.seen] == report, sub.chance * (said == report)
-            rate = sub.mass @ (seen & errors) / (sub.mass @ seen or 1)
-            rate = (rate * seen.sum() + 0.5) / (seen.sum() + 1)
-            expected += (rate * wrong + (1 - rate) * right) @ chance
-            limit += wrong**2 @ chance / (wrong @ chance).clip(1e-300)
-        usual = np.where(errors, wrong[:, sub.seen], right[:, sub.seen]).sum(axis=1)
-        is_few = (limit > 0.04 * usual) & (not self.sample.is_population)
-        return np.clip(expected - usual, core.ROUNDING * limit, limit) * is_few
-
-
-def _rates(sub: Subsample, wrong: Array) -> Linearised:
+def _rates(sub: Subsample) -> Linearised:
     """Return the share of wrong reports among the untreated, and among the treated."""
     groups = np.array([1 - sub.truth, sub.truth])
     groups /= (groups @ sub.mass)[:, None]
-    rates = groups @ (sub.mass * wrong)
-    return sub.means(rates, groups * (wrong - rates[:, None]))
+    rates = groups @ (sub.mass * sub.wrong)
+    return sub.means(rates, groups * (sub.wrong - rates[:, None]))
 
 
 def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
@@ -142,7 +38,7 @@ def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
     for status in (0, 1):
         kept = sub.truth == status
         with suppress(core.NotIdentifiedError):  # Too few rows say nothing.
-            part = sub.part(kept, [*model.sample.instruments, *model.reported.controls])
+            part = sub.part(kept, [*model.sample.instruments, *model.sample.controls])
             own = core.Regressions(part, pair)
             forms = own.forms(pair)
             rests = own.residual(forms)
@@ -162,8 +58,20 @@ def _differential(model: TwoPhase) -> dict[str, core.ChiSquared]:
     return {}
 
 
-def _fit_two_phase(probability: float | str | None, sample: Sample) -> Fit:
-    sub, report = Subsample(sample, probability, ["within"]), sample.t
+def _alone(sub: Subsample) -> Linearised:
+    """Return the effect in the validated rows, weighted by their inverse chances."""
+    part = sub.part(slice(None), sub.sample.controls)
+    with core.checked_arithmetic():
+        fit = core.TwoStage(part, truth := sub.at_truth(sub.report))
+        if fit.treatment is not truth:
+            raise core.NotIdentifiedError
+        slope = fit.model.linearise([fit.slope])
+        terms = slope.influence(sub.rows, np.eye(1)) / sub.mass.sum()
+    return Linearised(slope.value, sub.expand(terms))
+
+
+def _solved(sub: Subsample) -> tuple[TwoPhase, Solution, Solution, Array | float]:
+    """Return the model, its solutions at full and at the best trust, and each row's trust."""
     if np.ptp(sub.truth) == 0:
         raise core.NotIdentifiedError(
             f"{sub.name!r} is {sub.truth[0]:g} in every validated row. Validate both "
@@ -172,39 +80,97 @@ def _fit_two_phase(probability: float | str | None, sample: Sample) -> Fit:
     model = TwoPhase(sub)
     try:
         trust, without = model.choose(first := model.solve(1))
-        best = model.solve(trust)
     except core.NotIdentifiedError as error:
         # Wrong chances can make the corrected moments those of no data at all.
         cause = [*(text for _, text in sub.doubt_chances(np.inf)), error][0]
         raise core.NotIdentifiedError(
-            f"After correcting {report.name!r} by {len(sub.rows):,} validated rows: {cause}"
+            f"After correcting {sub.report.name!r} by {len(sub.rows):,} validated rows: "
+            f"{cause}"
         ) from None
-    main, wrong = model.linearised(best, without), report.at(sub.rows) != sub.truth
-    effects = {"beta": main.take([0])}
-    remarks = list[core.Remark]()
+    with suppress(
+        core.NotIdentifiedError
+    ):  # A control may vary only in the other rows.
+        return model, first, model.solve(trust), without
+    return model, first, first, 1
+
+
+def _fit_two_phase(
+    whole: Subsample, probability: float | str | None, sample: Sample
+) -> Fit:
+    is_group = sample is not whole.sample
+    sub = Subsample(sample, probability, ["within"]) if is_group else whole
+    model, first, best, trusts = _solved(sub)
+    slope, lead = (
+        best.slopes[model.terms[0]],
+        core.lead_name(model.terms[0], sub.report),
+    )
+    found, remarks = {lead: slope}, list[core.Remark]()
+    found |= {} if is_group or sample.effects else {"intercept": best.intercept}
+    names = core.control_names(model.controls, _TAKEN)
+    for name, control in zip(names, model.controls, strict=True):
+        found |= {name: best.slopes[control]} if control.flipped or not is_group else {}
+    if has_risks(whole.sample):
+        risks = measures(sample, slope.value, best.intercept.value)
+        (dual, error), remarks = slope.products[0], risks.remarks
+        duals = risks.slopes @ [dual, best.intercept.products[0][0]]
+        for name, value, dual in zip(risks.names, risks.values, duals, strict=True):
+            found[name] = core.Coefficient(value, [(dual, error)])
+    every = [*found.values(), *best.take_up]
+    main = model.linearise(every, best.total, trusts)
+    # Errors that went unseen matter little to the other controls, which may be many.
+    fixed = {n for n, one in zip(names, model.controls, strict=True) if not one.flipped}
+    places = [
+        k for k, name in enumerate([*found, *best.take_up]) if name not in [*fixed]
+    ]
+    unseen = np.zeros(len(every))
+    unseen[places] = model.unseen([every[k] for k in places], best.trust)
+
+    beside, parts = ["alpha0", "alpha1"], [_rates(sub)]
     try:
-        with core.checked_arithmetic():
-            effects["beta_alone"] = model.linearised(model.solve(0), 0).take([0])
-    except core.NotIdentifiedError:
+        if lead == "beta":
+            beside, parts = ["beta_alone", *beside], [_alone(sub), *parts]
+    except core.REFUSALS:
         remarks.append("The validated rows alone give no estimate.")
     if not sample.is_population:
         remarks.append(
-            f"{len(sub.rows):,} rows are validated, and {wrong.sum():,} of their reports "
-            f"are wrong. The other reports get a weight of {trust:.2f}."
+            f"{len(sub.rows):,} rows are validated, and {sub.wrong.sum():,} of their "
+            f"reports are wrong. The other reports get a weight of {best.trust:.2f}."
         )
-    # The first stage is that of the truth, which the report stood for.
-    stages = first.model.stages(first.stage)
-    unseen = model.unseen(best, trust)
+    order = np.insert(np.arange(len(every)), 1, len(every) + np.arange(len(beside)))
     return Fit(
-        [*effects, "alpha0", "alpha1"],
-        core.stack(*effects.values(), _rates(sub, wrong), main.take(slice(1, None))),
-        stages._replace(names=[sub.name for _ in stages.names]),
+        [lead, *beside, *list(found)[1:]],
+        core.stack(main, *parts).take(order),
+        # The first stage is that of the truth, which the report stood for.
+        first.stages._replace(names=[sub.name for _ in first.stages.names]),
         tests=_differential(model),
-        remarks=[*remarks, *sub.doubt_whole_strata()],
+        remarks=remarks,
+        effects=[lead],
         is_ratio=True,
-        unseen=np.insert(unseen, 1, np.zeros(len(effects) + 1)),
-        details=sub,
+        unseen=np.insert(unseen, 1, np.zeros(len(beside))),
     )
+
+
+def _by_batch(sub: Subsample, shared: core.LinearOptions) -> Sample:
+    """Return the sample with a variance that counts what was validated together as one."""
+    sample, batches = sub.sample, sub.batches.factor
+    if batches is None or shared.get("replicates") is not None:
+        return sample
+    ways, name = sample.variance.groupings, batches.name
+    if any(sample.is_nested(batches, way) for way in ways):
+        return sample
+    found = f"{sub.name!r} is known for whole values of {name!r} at a time"
+    variance = sample.variance
+    if shared.get("lags") is None and all(
+        sample.is_nested(way, batches) for way in ways
+    ):
+        kind = type(variance) if variance.leaves_out else core.Variance
+        variance = kind(batches)
+        remarks: Sequence[core.Remark] = [f"{found}, so those are the clusters."]
+    else:
+        remarks = core.contradicted(
+            f"{found}, so the standard errors are too small. Pass cluster={name!r}."
+        )
+    return replace(sample, variance=variance, remarks=[*sample.remarks, *remarks])
 
 
 @method("Rows validated at random; any errors", row=21, target="compliers")
@@ -217,7 +183,7 @@ def validated(
     z: Names | None = None,
     probability: float | str | None = None,
     within: Names | None = None,
-    **shared: Unpack[core.SeriesOptions],
+    **shared: Unpack[core.LinearOptions],
 ) -> core.Estimate:
     r"""Estimate least squares or IV on the true treatment, known for a subsample.
 
@@ -232,7 +198,12 @@ def validated(
     samples this is no less precise than the validated rows alone, which have
     :math:`\lambda = 0`. It comes from outside the book's five papers. See
     :prf:ref:`validation-identity` and :prf:ref:`validation-variance` in
-    :doc:`/book/differential/validation`.
+    :doc:`/book/differential/validation`, and :doc:`/book/practice/your-paper`.
+
+    Without `z`, a formula in `controls` may hold the treatment, as in ``"post + t:post"``
+    or ``"C(year) + t:C(year)"``. The name then stands for the treatment's 0 and 1, and each
+    such term is corrected. The treatment itself is always a regressor, unless the
+    controls or absorbed effects determine it.
 
     Parameters
     ----------
@@ -255,7 +226,9 @@ def validated(
     -------
     Estimate
         ``beta``; ``beta_alone``, from the validated rows weighted by their inverse
-        chances; and the error rates ``alpha0`` and ``alpha1``. The test
+        chances; and the error rates ``alpha0`` and ``alpha1``. Then come ``intercept`` and
+        each control's coefficient, as in `ols`. For a 0/1 outcome with no `z`, `controls`,
+        `absorb` or `by`, it is a `RiskEstimate`. The test
         ``tests["non-differential_errors"]`` asks whether the report predicts the mean
         outcome, given the truth, the controls and the instruments. The estimate does not
         rest on it. It is absent if no error was seen.
@@ -268,6 +241,15 @@ def validated(
     report, the outcome, or the first six instruments and controls.
     No check can see validation that depends on the truth itself, as consent may.
 
+    If whole strata, clusters or levels of a fixed effect were validated, they are the
+    units of the second phase. The errors are then clustered by them, with a note, unless
+    the given clusters hold them.
+
+    Many dummies would bias the corrected cross-products. That bias is removed once the
+    controls and absorbed levels number over 30, or over half the root of the validated
+    units. The removal is exact for one absorbed effect, and for others of up to 2,000
+    levels whose dummies would have up to 50 million cells. Beyond that it is approximate.
+
     Examples
     --------
     >>> import mislib
@@ -275,7 +257,7 @@ def validated(
     >>> data["measured"] = data["obese"].sample(500, random_state=0)
     >>> fit = mislib.validated(data, y="hba1c", t="reported_obese", truth="measured")
     >>> list(fit.params.index)
-    ['beta', 'beta_alone', 'alpha0', 'alpha1']
+    ['beta', 'beta_alone', 'alpha0', 'alpha1', 'intercept']
     """
     strata = core.as_list(within)
     if strata and probability is not None:
@@ -285,15 +267,25 @@ def validated(
     if not isinstance(probability, Real | None):
         others["probability"] = probability
     sample = core.resolve(
-        data, roles, shared, linear_z=True, may_be_missing="truth", others=others
+        data,
+        roles,
+        shared,
+        linear_z=True,
+        linear_controls=True,
+        interacts=z is None,
+        may_be_missing="truth",
+        others=others,
     )
+    with core.checked_arithmetic():
+        whole = Subsample(sample, probability, ["by", "within"])
+        whole.sample = sample = _by_batch(whole, shared)
     drawn = "at random" if probability is None else "with the given chances"
     if strata:
         drawn += f" within {sample.roles['within'].name}"
     model = "the true treatment is exogenous" if z is None else "a valid instrument"
     found = core.finish(
         sample,
-        partial(_fit_two_phase, probability),
+        partial(_fit_two_phase, whole, probability),
         f"{'Least squares' if z is None else 'IV'} with validation data",
         f"{model}; rows were validated {drawn}; any errors",
         target="compliers",
@@ -302,7 +294,5 @@ def validated(
         found = found.adding("The standard errors allow for the estimated chances.")
     # Once for all groups, so that they add no false alarms.
     with core.checked_arithmetic():
-        whole = found.details[0]
-        if sample.by:
-            whole = Subsample(sample, probability, ["by", "within"])
-        return found.adding(*whole.doubt_chances(found.report.df)).estimate()
+        found = found.adding(*whole.doubt_chances(found.report.df))
+    return found.estimate(RiskEstimate if has_risks(sample) else core.Estimate)

@@ -11,17 +11,19 @@ from mislib.registry import method
 def fit_iv(
     sample: Sample, treatment: core.Variable | None = None, *, slope_only: bool
 ) -> Fit:
-    """Fit 2SLS on the report or another `treatment`, or least squares if there is no z."""
-    fit = core.TwoStage(sample, treatment or sample.t)
-    model, coefficients = fit.model, [fit.slope, fit.intercept, *fit.psi]
-    names = ["beta", "intercept"]
-    names += core.control_names(model.controls, names)
-    if sample.effects:
-        del names[1], coefficients[1]
-    if slope_only:
-        names, coefficients = names[:1], coefficients[:1]
-    estimate = model.linearise([*coefficients, *fit.take_up])
-    return Fit(names, estimate, fit.stages, is_ratio=True)
+    """Fit 2SLS on the report or another `treatment`, or least squares if there is no z.
+
+    With `slope_only`, keep just the terms that hold the treatment.
+    """
+    fit = core.TwoStage(sample, treatment := treatment or sample.t)
+    first, controls = core.lead_name(fit.treatment, treatment), fit.model.controls
+    found = {first: fit.slope}
+    found |= {} if sample.effects or slope_only else {"intercept": fit.intercept}
+    names = core.control_names(controls, ["beta", "intercept"])
+    for name, control, slope in zip(names, controls, fit.psi, strict=True):
+        found |= {name: slope} if control.flipped or not slope_only else {}
+    estimate = fit.model.linearise([*found.values(), *fit.take_up])
+    return Fit(list(found), estimate, fit.stages, effects=[first], is_ratio=True)
 
 
 @method("Exogenous treatment; no misreporting", row=1)
@@ -37,7 +39,8 @@ def ols(
         b = \frac{\operatorname{Cov}(Y, T)}{\operatorname{Var}(T)}
           = \frac{\beta}{s}\, \frac{(p - \alpha_0)(1 - \alpha_1 - p)}{p (1 - p)}.
 
-    See :prf:ref:`dg15-equation-4` in :doc:`/book/problem/exogenous`.
+    See :prf:ref:`dg15-equation-4` in :doc:`/book/problem/exogenous`. A formula in
+    `controls` may hold the treatment, as in ``"post + t:post"``: see `validated`.
 
     Parameters
     ----------
@@ -55,7 +58,8 @@ def ols(
     >>> print(mislib.ols(data, y="nettfa", t="p401k").params["beta"].round(2))
     26.81
     """
-    sample = core.resolve(data, {"y": y, "t": t}, shared, linear_controls=True)
+    roles = {"y": y, "t": t}
+    sample = core.resolve(data, roles, shared, linear_controls=True, interacts=True)
     fit = partial(fit_iv, slope_only=bool(sample.by))
     assumptions = "the treatment is exogenous and correctly reported"
     return core.finish(sample, fit, "Least squares", assumptions).estimate()

@@ -44,7 +44,7 @@ def _rescaled(naive: core.Numbers, xi: Array, level: float) -> list[Piece]:
 
 
 @method(
-    "Valid instrument; no defiers; the given range of xi", row=None, target="compliers"
+    "Valid instrument; no defiers; the given range of xi", row=19.5, target="compliers"
 )
 def xi_bounds(
     data: Data,

@@ -2,12 +2,16 @@
 
 from typing import Any
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from mislib import core
 from mislib.core import Caution, Data, Names, Sample
 from mislib.interface import opened
+
+PLAIN_IV = "No answer is unclear, so this is plain IV, and corrects nothing."
 
 
 def classify(column: pd.Series, meanings: dict[str, list[Any]]) -> list[np.ndarray]:
@@ -108,7 +112,11 @@ def resolve_proxies(
 ) -> Sample:
     """Read the columns of a method that takes the two indicators."""
     roles = {"y": y, "ta": ta, "tb": tb, "z": z}
-    return core.resolve(data, roles, shared, linear_z=linear_z, linear_controls=True)
+    sample = core.resolve(data, roles, shared, linear_z=linear_z, linear_controls=True)
+    yes, no = sample.binary("ta"), sample.binary("tb")
+    if all((yes.at(block) != no.at(block)).all() for block in core.blocks(sample.rows)):
+        return replace(sample, remarks=[*sample.remarks, PLAIN_IV])
+    return sample
 
 
 def doubt_missing(sample: Sample) -> list[Caution]:

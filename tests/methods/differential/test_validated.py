@@ -6,7 +6,7 @@ import pytest
 from validation_design import draw
 
 import mislib
-from mislib.methods.differential import validation
+from mislib.methods.differential import two_phase
 from mislib.registry import METHODS
 
 MODEL = dict(y="y", t="t", truth="truth", controls=["x"])
@@ -42,7 +42,7 @@ def test_exact_populations(z, design, by):
     assert fit.tests["non-differential_errors"].pvalue < 1e-6
     if by is None:
         rates = [people.mean("t != t_star", f"t_star == {k}") for k in (0, 1)]
-        assert np.allclose(fit.params.iloc[2:], rates)
+        assert np.allclose(fit.params.iloc[2:4], rates)
 
 
 @either
@@ -69,10 +69,8 @@ def test_the_variance_is_that_of_the_derivative_in_each_clusters_weight(
     z, design, monkeypatch
 ):
     # The error of an estimated trust is of second order, so the variance leaves it out.
-    monkeypatch.setattr(validation, "best_trust", lambda cov: 0.6 + 0 * cov[..., 0, 0])
-    monkeypatch.setattr(
-        validation.TwoPhase, "unseen", lambda _, fit, __: 0 * fit.values
-    )
+    monkeypatch.setattr(two_phase, "best_trust", lambda cov: 0.6 + 0 * cov[..., 0, 0])
+    monkeypatch.setattr(two_phase.TwoPhase, "unseen", lambda *_: 0)
     data = sample(1200, unequal=True).eval("c = c % 40")
     call = dict(**MODEL, **z, **design, weights="w", cluster="c")
     fit, step = mislib.validated(data, **call), 1e-6
@@ -111,7 +109,7 @@ def test_wrong_probabilities_and_thin_evidence_are_flagged():
     with pytest.warns(mislib.ContradictedModelWarning, match=r"50\.0% was expected"):
         mislib.validated(data, **MODEL, probability=0.5)
     with pytest.warns(mislib.FewUnitsWarning, match="more data help"):
-        mislib.validated(data.assign(truth=data["t_star"][:40]), **MODEL)
+        mislib.validated(data.assign(truth=data["t_star"][:20]), **MODEL)
     with pytest.warns(mislib.FewUnitsWarning, match="values of 'c'"):
         mislib.validated(data.assign(truth=data["t_star"][:240]), **MODEL, cluster="c")
 
@@ -166,7 +164,7 @@ def test_the_truth_may_be_coded_or_words_and_compare_takes_it():
         ({}, dict(within="truth"), "in within, has missing"),
         ({}, dict(within="t", probability=0.3), "not both"),
         (dict(s=lambda d: d["truth"].isna()), dict(within="s"), "at most one row"),
-        ({}, dict(absorb="c"), "cannot take absorb"),
+        (dict(y=lambda d: d["y"].where(d["truth"].isna())), {}, "use known_rates"),
     ],
 )
 def test_refusals(columns, options, message):
