@@ -33,7 +33,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 # Lets the compiler reorder sums, and so use vector instructions.
 vector_kernel = partial(kernel, fastmath={"reassoc", "contract"})
-# BLAS is slow on a few long rows, and faster than these loops on many.
+# BLAS is slow on a few long rows, and faster than this loop on many.
 _FEW_VARIABLES = 24
 
 
@@ -55,39 +55,8 @@ def cross_products(values: Array, weight: Array) -> Array:
     return (values * weight) @ values.T
 
 
-@vector_kernel
-def _combine(coefficients: Array, values: Array, total: Array) -> None:
-    for i in range(total.size):
-        total[i] = 0
-    for j in range(coefficients.size):
-        coefficient = coefficients[j]
-        if coefficient != 0:
-            for i in range(total.size):
-                total[i] += coefficient * values[j, i]
-
-
-@vector_kernel
-def _mixed_products(
-    values: Array, left: Array, right: Array, mix: Array, mixed: Array
-) -> None:
-    """Fill all but the last two rows of `mixed`, which are room to work in."""
-    size, first, second = values.shape[1], mixed[-2], mixed[-1]
-    for j in range(len(left)):
-        _combine(left[j], values, first)
-        _combine(right[j], values, second)
-        for p in range(len(mix)):
-            share = mix[p, j]
-            if share != 0:
-                for i in range(size):
-                    mixed[p, i] += share * first[i] * second[i]
-
-
 def mixed_products(values: Array, left: Array, right: Array, mix: Array) -> Array:
-    """Return ``mix @ ((left @ values) * (right @ values))``."""
-    if len(values) <= _FEW_VARIABLES:
-        mixed = np.zeros((len(mix) + 2, values.shape[1]))
-        _mixed_products(values, left, right, np.ascontiguousarray(mix), mixed)
-        return mixed[:-2]
+    """Return `mix` times the products of pairs of linear forms in the variables."""
     return mix @ ((left @ values) * (right @ values))
 
 
