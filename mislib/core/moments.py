@@ -70,16 +70,13 @@ def totals_for_ratios(sample: Sample, cells: Factor, features: Features) -> Line
     all the totals are scaled alike, and without it independent rows give a covariance
     with one small block for each cell.
     """
+    size = len(features(next(sample.blocks())[0]))
+    origin = np.zeros((len(cells), size))
 
     def influence(block: Block, slopes: Array) -> Array:
-        values, codes = features(block).T, cells.codes[block]
-        terms = np.empty((len(codes), len(slopes)))
-        for cell, part in enumerate(np.split(slopes, len(cells), axis=1)):
-            rows = np.flatnonzero(codes == cell)
-            terms[rows] = values[rows] @ part.T
-        return np.ascontiguousarray(terms.T)
+        by_cell = slopes.reshape(-1, *origin.shape)
+        return cell_influence(features(block), cells.codes[block], origin, by_cell)
 
-    size = len(features(next(sample.blocks())[0]))
     if not sample.variance.is_by_row:
         found = of_means(sample, cell_totals(sample, cells, features), influence, cells)
         if sample.variance.definite() is not sample.variance:
