@@ -158,13 +158,12 @@ class _Text:
         return body or self._irregular_body(start, width, wanted)
 
     def _types(self, start: int, wanted: list[int]) -> dict[int, str]:
-        """Let pyarrow convert what has one reading only: 0/1, and long fractions."""
+        """Let pyarrow convert long fractions, which have one reading only."""
         fraction, types = re.compile(rf"-?\d+[{self._mark}]\d{{6,}}"), {}
         for k in wanted:
             cells = {row[k] for row in self.head[start:] if k < len(row)} - {""}
             is_float = len(cells) > 50 and all(map(fraction.fullmatch, cells))
-            is_bool = cells == {"0", "1"}
-            types[k] = "bool" if is_bool else "float64" if is_float else "string"
+            types[k] = "float64" if is_float else "string"
         return types
 
     def _parse(self, offset: int, width: int, types: dict[int, str]) -> Any:
@@ -189,8 +188,6 @@ class _Text:
                     include_columns=[str(k) for k in types],
                     column_types={str(k): kind for k, kind in types.items()},
                     decimal_point=self._mark,
-                    true_values=["1"],
-                    false_values=["0"],
                     null_values=[""],
                     strings_can_be_null=True,
                 ),

@@ -340,9 +340,7 @@ def typed(name: str, cells: Cells, notation: Notation, request: Request) -> pd.S
     text, stored = cells.text, cells.stored
     if not len(text):
         return pd.Series([], dtype=float)
-    if text.type == pa.bool_():  # The parser has converted a column of 0 and 1.
-        text = text.cast("int64")
-    if text.type != pa.string():
+    if text.type != pa.string():  # The parser has converted it.
         return text.to_pandas().copy()
     if cells.is_dates:
         return pd.to_datetime(text.to_pandas(), format="ISO8601")
