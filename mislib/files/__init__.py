@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from mislib.core.columns.codebook import ENTRIES
 from mislib.core.columns.table import FILE_NAMES, FILE_NOTES, matching, no_such_column
 from mislib.files.formats import MAX_BYTES, unpacked
 from mislib.files.request import Request
-from mislib.files.wanted import chooser
+from mislib.files.wanted import columns_named
 
 __all__ = ["MAX_BYTES", "read_for", "read_table"]
 
@@ -86,7 +87,7 @@ def read_for(
     path: str | os.PathLike[str], arguments: Mapping[str, Any]
 ) -> pd.DataFrame:
     """Read only the columns that an estimator's arguments name, each by its role."""
-    frame = _read(path, request := Request(chooser(arguments)))
+    frame = _read(path, request := Request(partial(columns_named, arguments)))
     frame.attrs[FILE_NAMES] = json.dumps(request.names)
     return frame
 

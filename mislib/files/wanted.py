@@ -1,7 +1,6 @@
 """Which of a file's columns a call names, and which of them only as identifiers."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,7 +8,6 @@ import pandas as pd
 from mislib.core import DataError
 from mislib.core.columns.table import FILE_NOTES, CodedName, Table, matching
 from mislib.core.options import Replicates
-from mislib.files.request import Chooser
 
 _IDENTIFIERS = {"cluster", "strata", "absorb", "by"}
 _FORMULAS = {"controls", "z"}
@@ -19,7 +17,7 @@ _NO_COLUMNS = {"methods", "errors", "levels", "unclear", "equalities", "restrict
 
 def _mentions(role: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Yield every value within an argument, with its role."""
-    if role in _NO_COLUMNS:
+    if value is None or role in _NO_COLUMNS:
         return
     if isinstance(value, CodedName):
         yield from _mentions("recoded", value.column.name)
@@ -48,9 +46,10 @@ def _in_formula(text: str, names: list[str]) -> list[tuple[str, bool]]:
     return [(name, factor.is_labels) for factor in factors for name in factor.columns]
 
 
-def _choose(mentions: list[tuple[str, Any]], names: list[str]) -> dict[str, bool]:
+def columns_named(arguments: Mapping[str, Any], names: list[str]) -> dict[str, bool]:
+    """Choose the columns that an estimator's arguments name. Identifiers map to true."""
     wanted: dict[str, bool] = {}
-    for role, text in mentions:
+    for role, text in (one for pair in arguments.items() for one in _mentions(*pair)):
         uses = [(text, role in _IDENTIFIERS)]
         if role in _FORMULAS and isinstance(text, str) and not matching(text, names):
             uses = _in_formula(text, names)
@@ -58,10 +57,3 @@ def _choose(mentions: list[tuple[str, Any]], names: list[str]) -> dict[str, bool
             for name in matching(word, names):
                 wanted[name] = wanted.get(name, True) and is_identifier
     return wanted
-
-
-def chooser(arguments: Mapping[str, Any]) -> Chooser:
-    """Choose the columns that an estimator's arguments name."""
-    given = {role: value for role, value in arguments.items() if value is not None}
-    mentions = [one for role, value in given.items() for one in _mentions(role, value)]
-    return partial(_choose, mentions)
