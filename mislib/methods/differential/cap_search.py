@@ -4,7 +4,7 @@ With the outcome centred, the gap is ``total / (p * (1 - p))``, where the truly 
 are a share p and their outcomes add up to `total`. Each end is a search over p.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,32 +106,24 @@ class Outcomes:
 
 # Each group's share of the sample, and its outcomes.
 Groups = Sequence[tuple[float, Outcomes]]
+# One end of the bounds, as a function of the cap.
+End = Callable[[float], float]
 
 
-def average_end(
-    groups: Groups, doubted: Doubted, side: int, shares: Iterable[float]
-) -> Array:
-    """Return the lower (`side` -1) or upper end at each share, averaged over groups."""
-    found = []
-    for _, group in groups:
-        tails = group.tails(side)
-        found.append([tails.largest_gap(share, doubted)[0] for share in shares])
-    return side * np.array([weight for weight, _ in groups]) @ np.array(found)
+def average_end(groups: Groups, doubted: Doubted, side: int) -> End:
+    """Return the lower (`side` -1) or upper end, averaged over groups."""
+    tails = [(side * weight, group.tails(side)) for weight, group in groups]
+    return lambda share: sum(w * one.largest_gap(share, doubted)[0] for w, one in tails)
 
 
-def common_breakdown(
-    groups: Groups, doubted: Doubted, gap: float, most: float
-) -> float:
-    """Find the cap, common to all groups, at which the average's near end is zero."""
+def common_breakdown(near: End, sign: float, most: float) -> float:
+    """Find the cap, common to all groups, at which the average's `near` end is zero.
+
+    `sign` is that of the reported gap.
+    """
     from scipy.optimize import brentq  # Slow to import.
 
-    side = -1 if gap > 0 else 1
-    tails = [(weight, group.tails(side)) for weight, group in groups]
-
-    def near(share: float) -> float:
-        return sum(w * one.largest_gap(share, doubted)[0] for w, one in tails)
-
-    if near(0) >= 0:
+    if sign * near(0) <= 0:
         return 0.0
     limit = min(most + 1e-6, 1)
-    return most if near(limit) < 0 else float(brentq(near, 0, limit, xtol=1e-10))
+    return most if sign * near(limit) > 0 else float(brentq(near, 0, limit, xtol=1e-10))

@@ -1,6 +1,6 @@
 """Bounds on the gap in mean outcomes when at most a given share of reports is wrong."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
@@ -44,14 +44,12 @@ class ErrorCapBounds(core.Bounds):
     share: float = field(kw_only=True)
     breakdown: float = field(kw_only=True)
     details: pd.DataFrame = field(kw_only=True)
-    _groups: cap_search.Groups = field(kw_only=True)
-    _doubted: cap_search.Doubted = field(kw_only=True)
+    _end: Callable[[int], cap_search.End] = field(kw_only=True)
 
     def curve(self, shares: Iterable[float]) -> pd.DataFrame:
         """Return the estimated ``lower`` and ``upper`` ends at each of these caps."""
         caps = [_check_share(share) for share in shares]
-        lower = cap_search.average_end(self._groups, self._doubted, -1, caps)
-        upper = cap_search.average_end(self._groups, self._doubted, 1, caps)
+        lower, upper = (np.fromiter(map(self._end(s), caps), float) for s in (-1, 1))
         index = pd.Index(caps, name="share")
         return pd.DataFrame({"lower": lower, "upper": upper}, index)
 
@@ -225,16 +223,16 @@ def error_cap_bounds(
     )
     outcomes, rows = zip(*found.details, strict=True)
     groups = list(zip(found.shares, outcomes, strict=True))
+    end = partial(cap_search.average_end, groups, doubted)
     breakdown = max(row["breakdown"] for row in rows)
     if len(groups) > 1:
-        gap = found.shares @ [row["gap"] for row in rows]
-        breakdown = cap_search.common_breakdown(groups, doubted, gap, breakdown)
+        sign = 1 if found.shares @ [row["gap"] for row in rows] > 0 else -1
+        breakdown = cap_search.common_breakdown(end(-sign), sign, breakdown)
     return found.bounds(
         ErrorCapBounds,
         partial(_confidence, found.numbers),
         rows=rows,
         share=share,
         breakdown=breakdown,
-        _groups=groups,
-        _doubted=doubted,
+        _end=end,
     )
