@@ -42,13 +42,12 @@ def _steps(sample: Sample) -> list[Pair]:
     return list(neighbours(map(cells.label, order)))
 
 
-def _contrast(
-    model: core.Regressions,
-    cells: core.Factor,
-    dummies: Sequence[core.Variable],
-    step: Pair,
-) -> Array:
-    """Return the form h for which Cov(h, v) is v's controlled change over a step."""
+def _contrast(model: core.Regressions, forms: Array, step: Pair) -> Array:
+    """Return the form h for which Cov(h, v) is v's controlled change over a step.
+
+    `forms` are the instrument's dummies, net of the controls.
+    """
+    cells = model.sample.cells
     labels = [cells.label(code) for code in range(len(cells))]
     if absent := [label for label in step if label not in labels]:
         raise core.NotIdentifiedError(
@@ -56,24 +55,7 @@ def _contrast(
             "do not exist. Merge groups, or leave out pairwise=True."
         )
     change = np.array([(label == step[1]) - (label == step[0]) for label in labels])
-    forms = model.residual(np.array([model.form(dummy) for dummy in dummies]))
     return np.linalg.solve(model.cov(forms, forms), change[1:]) @ forms
-
-
-def _pairwise_level(
-    model: core.Regressions,
-    outcome: core.Variable,
-    proxy: core.Variable,
-    contrast: Array,
-    basis: Array,
-) -> core.Coefficient:
-    """Return the lambda of one step: the ratio of two changes (section 3.2)."""
-    y, t = model.form(outcome), model.form(proxy)
-    model.index(proxy, contrast[None] / np.sqrt(model.cov(contrast, contrast)))
-    change = model.cov(contrast, t)
-    value = float(theory.response_level(model.cov(contrast, y), change))
-    error = model.residual(y - value * t, basis)
-    return core.Coefficient(value, [(contrast / change, error)])
 
 
 def _pairwise_levels(
@@ -82,18 +64,24 @@ def _pairwise_levels(
     dummies: Sequence[core.Variable],
     steps: list[Pair],
 ) -> list[core.Coefficient]:
-    """Return the two lambdas of each step."""
+    """Return the two lambdas of each step: ratios of two changes (section 3.2)."""
     cells, basis = model.sample.cells, model.basis(dummies)
     if len(basis) < len(dummies):
         raise core.NotIdentifiedError(
             f"The controls absorb some values of {cells.name!r}, so the pairwise "
             "effects do not exist. Leave out pairwise=True."
         )
-    return [
-        _pairwise_level(model, product, proxy, contrast, basis)
-        for contrast in (_contrast(model, cells, dummies, step) for step in steps)
-        for product, proxy in equations
-    ]
+    forms, levels = model.residual(model.forms(dummies)), []
+    for step in steps:
+        contrast = _contrast(model, forms, step)
+        for outcome, proxy in equations:
+            y, t = model.form(outcome), model.form(proxy)
+            model.index(proxy, contrast[None] / np.sqrt(model.cov(contrast, contrast)))
+            change = model.cov(contrast, t)
+            value = float(theory.response_level(model.cov(contrast, y), change))
+            error = model.residual(y - value * t, basis)
+            levels.append(core.Coefficient(value, [(contrast / change, error)]))
+    return levels
 
 
 def _doubt_directions(
