@@ -5,7 +5,7 @@ from typing import Unpack
 from mislib import core
 from mislib.core import Data, Names, Sample
 from mislib.methods.exogenous.naive import fit_iv
-from mislib.methods.mr_late.proxies import doubt_missing, read_proxies, resolve_proxies
+from mislib.methods.mr_late.proxies import doubt_missing, read_proxies
 from mislib.registry import method
 
 
@@ -61,7 +61,8 @@ def iv_drop(
     >>> print(fit.params["beta"].round(2))  # The true effect is 1.
     1.1
     """
-    sample = resolve_proxies(data, y, ta, tb, z, shared)
+    roles = {"y": y, "ta": ta, "tb": tb, "z": z}
+    sample = core.resolve(data, roles, shared, linear_z=True, linear_controls=True)
     yes, no = read_proxies(sample)
     unclear = core.Variable("unclear", lambda block: yes.at(block) == no.at(block))
     sample = sample.without(unclear, "an unclear answer")
@@ -110,7 +111,8 @@ def iv_replace(
     >>> print(fit.params["beta"].round(2))  # The true effect is 1.
     1.43
     """
-    sample = resolve_proxies(data, y, ta, tb, z, shared)
+    roles = {"y": y, "ta": ta, "tb": tb, "z": z}
+    sample = core.resolve(data, roles, shared, linear_z=True, linear_controls=True)
     read_proxies(sample)
     assumed = "everyone with an unclear answer is untreated"
     found = _instrument_ta(sample, "set to untreated", assumed)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mislib import core, theory
 from mislib.core import Array, Caution, Data, Fit, Names, Sample
-from mislib.methods.mr_late.proxies import doubt_missing, read_proxies, resolve_proxies
+from mislib.methods.mr_late.proxies import doubt_missing, read_proxies
 from mislib.registry import method
 
 Pair = tuple[str, str]
@@ -191,7 +191,8 @@ def mr_late(
     ['beta', 'lambda_a', 'lambda_b']
     """
     core.check_choice("g", g, ["linear", "saturated", "propensity"])
-    sample = resolve_proxies(data, y, ta, tb, z, shared, linear_z=g == "linear")
+    roles, linear = {"y": y, "ta": ta, "tb": tb, "z": z}, g == "linear"
+    sample = core.resolve(data, roles, shared, linear_z=linear, linear_controls=True)
     fit = partial(_fit_lambdas, g, _steps(sample) if pairwise else [])
     assumptions = (
         "a valid instrument with no defiers; clear answers are true; given the true "

@@ -97,20 +97,6 @@ def proxies(
     return marked
 
 
-def resolve_proxies(
-    data: Data,
-    y: str,
-    ta: str,
-    tb: str,
-    z: Names,
-    shared: core.LinearOptions,
-    linear_z: bool = True,
-) -> Sample:
-    """Read the columns of a method that takes the two indicators."""
-    roles = {"y": y, "ta": ta, "tb": tb, "z": z}
-    return core.resolve(data, roles, shared, linear_z=linear_z, linear_controls=True)
-
-
 def doubt_missing(sample: Sample) -> list[Caution]:
     """Point out that dropping missing proxies undoes what they are for."""
     ta, tb = sample.column("ta").name, sample.column("tb").name
