@@ -11,7 +11,7 @@ from mislib import core, plots, theory
 from mislib.core import Array, Block, Data, Fit, Linearised, Sample
 from mislib.methods.eigen.latent import MAX_STARTS, read_columns, unmix
 from mislib.methods.eigen.latent_likelihood import Mixture
-from mislib.methods.eigen.latent_table import ModelColumns, read_partition, spell
+from mislib.methods.eigen.latent_table import ModelColumns, spell
 from mislib.registry import method
 
 MAX_GRID = 200
@@ -232,14 +232,13 @@ def outcome_distributions(
     """
     starts = core.check_count("starts", starts, 1, MAX_STARTS)
     sample = core.resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
-    columns, notes = read_columns(sample, types)
-    bins = read_partition(partition, columns.states)
+    columns, notes = read_columns(sample, types, partition)
     outcomes = columns.y.at(core.positions(sample.rows)).astype(float)
     points = _read_grid(grid, outcomes, sample.shares())
     names = [f"cdf{k}[{y}<={point}]" for k in (0, 1) for point in spell(points)]
 
     def fit(group: Sample) -> Fit:
-        base = unmix(columns, bins, starts, seed, group)
+        base = unmix(columns, starts, seed, group)
         cdfs, kinds, own = _marginals(group, columns, points, *base.details)
         both, count = core.stack(base.estimate, cdfs), base.estimate.value.size
         # The effect, the distributions, and the first stages.

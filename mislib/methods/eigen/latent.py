@@ -14,6 +14,7 @@ from mislib.methods.eigen import latent_table
 from mislib.methods.eigen.assumptions import two_valued
 from mislib.methods.eigen.latent_likelihood import Mixture, Tangent, sensitivity
 from mislib.methods.eigen.latent_search import conditional, eigen_solution, peaks
+from mislib.methods.eigen.latent_table import ModelColumns
 from mislib.registry import method
 
 MAX_STARTS = 10_000
@@ -70,9 +71,7 @@ def _parameters(found: latent_table.Tabulation, size: int, joint: Array) -> Arra
     return np.concatenate([part.reshape(*lead, -1) for part in parts], axis=-1)
 
 
-def _named(
-    columns: latent_table.ModelColumns, cuts: list[Array], estimate: Linearised
-) -> Fit:
+def _named(columns: ModelColumns, cuts: list[Array], estimate: Linearised) -> Fit:
     """Name the `_parameters`, and say which are effects and which mean outcomes."""
     zs, vs, us = map(latent_table.each, (columns.z, columns.v, columns.u))
     states = [columns.state(k) for k in range(columns.states)]
@@ -123,15 +122,9 @@ def _conditional_slopes(table: Array) -> Array:
     return slopes.reshape(table.size, -1)
 
 
-def unmix(
-    columns: latent_table.ModelColumns,
-    partition: int | Array,
-    starts: int,
-    seed: core.Seed,
-    sample: Sample,
-) -> Fit:
+def unmix(columns: ModelColumns, starts: int, seed: core.Seed, sample: Sample) -> Fit:
     """Fit the model. The details are the mixture followed by its totals, and the table."""
-    found = latent_table.tabulate(sample, columns, partition)
+    found = latent_table.tabulate(sample, columns)
     totals, table = found.totals, found.totals.value[0]
     to_given = _conditional_slopes(table)
     given = totals.mapped(conditional(table), to_given)
@@ -166,13 +159,14 @@ def unmix(
 
 
 def read_columns(
-    sample: Sample, types: int | None
-) -> tuple[latent_table.ModelColumns, list[str]]:
+    sample: Sample, types: int | None, partition: object
+) -> tuple[ModelColumns, list[str]]:
     """Read the columns once for all groups, so that a label means the same in each."""
     y, t = sample.y, sample.t
     z, v = two_valued(sample, "z", "5"), two_valued(sample, "v", "5")
     u, notes = latent_table.read_proxy(sample, types)
-    return latent_table.ModelColumns(y, t, z, v, u), notes
+    bins = latent_table.read_partition(partition, 2 * len(u))
+    return ModelColumns(y, t, z, v, u, bins), notes
 
 
 @method(
@@ -276,16 +270,15 @@ def latent_types(
     """
     starts = core.check_count("starts", starts, 1, MAX_STARTS)
     sample = core.resolve(data, {"y": y, "t": t, "z": z, "v": v, "u": u}, shared)
-    columns, notes = read_columns(sample, types)
+    columns, notes = read_columns(sample, types, partition)
     if sample.by:
         notes.append(
             "`late`, `tt` and `tut` weight each group by its size, and not by its "
             "compliers, treated or untreated."
         )
-    bins = latent_table.read_partition(partition, columns.states)
     found = core.finish(
         sample,
-        partial(unmix, columns, bins, starts, seed),
+        partial(unmix, columns, starts, seed),
         f"Kasahara-Shimotsu, {len(columns.u)} latent types",
         "given the true type, the true treatment and v, the outcome is independent of z, "
         "so there is no selection on the error; non-differential errors, which v does "

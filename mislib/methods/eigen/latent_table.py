@@ -71,13 +71,17 @@ def spell(cuts: Array) -> list[str]:
 
 @dataclass(frozen=True)
 class ModelColumns:
-    """The model's columns. The state (u, t) has the number ``2 * u + t``."""
+    """The model's columns, and how to cut y: into so many bins, or at these points.
+
+    The state (u, t) has the number ``2 * u + t``.
+    """
 
     y: core.Variable
     t: core.Variable
     z: core.Factor
     v: core.Factor
     u: core.Factor
+    partition: int | Array
 
     @property
     def states(self) -> int:
@@ -127,15 +131,13 @@ def _require_cells(columns: ModelColumns, z: Array, v: Array) -> None:
         )
 
 
-def tabulate(
-    sample: Sample, columns: ModelColumns, partition: int | Array
-) -> Tabulation:
+def tabulate(sample: Sample, columns: ModelColumns) -> Tabulation:
     """Bin the outcome within each value of v, and add up each cell."""
     rows, weights, states = core.positions(sample.rows), sample.shares(), columns.states
     y = columns.y.at(rows).astype(float)
     z, v, u = (f.codes[rows].astype(int) for f in (columns.z, columns.v, columns.u))
     _require_cells(columns, z, v)
-    cuts, j = [], np.empty(len(y), int)
+    partition, cuts, j = columns.partition, [], np.empty(len(y), int)
     for code, where in enumerate(each(columns.v)):
         mine = v == code
         if isinstance(partition, int):
