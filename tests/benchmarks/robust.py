@@ -37,7 +37,9 @@ def against_numpy(data):
     sample = gms_tables.tabulate(gms_tables.plain_rows(y, t, z), *terms, published=True)
     draws = search.normal_draws(sample, 5000, np.random.default_rng(0))
     start = time.perf_counter()
-    signals = 1 - gms_oracle.region(y, t, z, draws.matrix(), 0.005, True).sum(axis=1)
+    signals = 1 - gms_oracle.region(y, t, z, gms_oracle.matrix(draws), 0.005, True).sum(
+        axis=1
+    )
     elapsed = time.perf_counter() - start
     ends = search.signal_range(sample, draws, 0.025, 0.005)
     np.testing.assert_allclose(ends, (signals.min(), signals.max()))

@@ -11,6 +11,11 @@ import numpy as np
 CELLS = [(0, 0), (0, 1), (1, 0), (1, 1)]
 
 
+def matrix(draws):
+    """Unpack the library's blocks of draws into one row for each moment."""
+    return np.hstack(list(draws.blocks))[:, : draws.size]
+
+
 def misreporters(y, t, z, alpha0, alpha1, weight):
     """Return y, t and z of a typical misreporter in each cell, and how many may lack."""
     rows, truth = [], (t - alpha0) / (1 - alpha0 - alpha1)

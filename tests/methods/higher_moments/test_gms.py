@@ -60,7 +60,7 @@ def test_kernel_accepts_the_same_points_as_numpy(beta):
     data = Design(beta).draw(1000, seed=5)
     tables = tables_of(data, True)
     draws = search.normal_draws(tables, 2000, np.random.default_rng(0))
-    expected = oracle.region(*arrays(data), draws.matrix(), 0.02, True)
+    expected = oracle.region(*arrays(data), oracle.matrix(draws), 0.02, True)
     np.testing.assert_allclose(
         search.accepted_rates(tables, draws, 0.025, 0.02), expected
     )
@@ -76,7 +76,9 @@ def test_kernel_equals_numpy_at_small_and_large_rates(published, beta, rate):
     tables = tables_of(data, published)
     draws = search.normal_draws(tables, 2000, np.random.default_rng(0))
     for point in product([0, 0.003, 0.02, 0.11, 0.3], repeat=2):
-        statistic, p = oracle.gms(*arrays(data), *point, draws.matrix(), published)
+        statistic, p = oracle.gms(
+            *arrays(data), *point, oracle.matrix(draws), published
+        )
         ours = search.pvalue(tables, draws, *point)
         assert ours[0] == pytest.approx(statistic, rel=1e-6)
         assert ours[1] == pytest.approx(p, abs=1 / 1999)  # One draw may tie.
@@ -155,7 +157,9 @@ def test_kernel_equals_numpy_with_ties_and_weights(published):
     tables = tables_of(data.assign(w=weight), published, **options)
     draws = search.normal_draws(tables, 3000, np.random.default_rng(0))
     for point in [(0.1, 0.2), (0, 0.1), (0.12, 0), (0.17, 0.26), (0.3, 0.3)]:
-        expected = oracle.gms(*arrays(data), *point, draws.matrix(), published, weight)
+        expected = oracle.gms(
+            *arrays(data), *point, oracle.matrix(draws), published, weight
+        )
         assert search.pvalue(tables, draws, *point) == pytest.approx(expected, rel=1e-6)
 
 

@@ -28,10 +28,6 @@ class Draws(NamedTuple):
     blocks: Array
     size: int
 
-    def matrix(self) -> Array:
-        """Return one row for each moment: the equalities, then the inequalities."""
-        return np.hstack(list(self.blocks))[:, : self.size]
-
 
 def normal_draws(tables: Tables, count: int, rng: np.random.Generator) -> Draws:
     """Draw `count` standard normals for each moment."""
