@@ -13,15 +13,15 @@ from mislib.core import Array
 
 # The normal density is below 1e-21 beyond this point.
 TAIL = 10.0
+# What a design draws: an array for each column's name.
+Columns = dict[str, Array]
 
 
 class Design(ABC):
     """A data-generating process. Its frames hold the latent truth too."""
 
     @abstractmethod
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> Columns:
         """Draw each column as an array whose last axis runs over one sample."""
 
     @abstractmethod

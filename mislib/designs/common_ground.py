@@ -107,7 +107,7 @@ class CommonGround(base.Design):
 
     def _columns(
         self, selection: Array, noise: Array, gain: Array, clear: Array, **known: Array
-    ) -> dict[str, Array]:
+    ) -> base.Columns:
         t_star = known["t_star"]
         effect = self.beta + self.spread * gain + self.sorting * selection
         error = base.correlated(self.rho, selection, noise)
@@ -115,9 +115,7 @@ class CommonGround(base.Design):
         second = {"ta": clear * t_star, "tb": clear * (1 - t_star)}
         return {"y": y, **known, **second, "effect": effect}
 
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> base.Columns:
         """Draw ``y``, ``t``, ``z``, ``v``, ``t_star``, ``ta``, ``tb`` and ``effect``."""
         z, v = np.divmod(rng.integers(6, size=shape), 2)
         selection, noise, gain = rng.standard_normal((3, *shape))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mislib.core import Array, DataError
-from mislib.designs.base import Design, check_probabilities
+from mislib.core import DataError
+from mislib.designs.base import Columns, Design, check_probabilities
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,7 @@ class Compliers(Design):
     reporting: ArrayLike
     instrument: ArrayLike
 
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> Columns:
         """Draw every column."""
         frame = self.population().draw(int(np.prod(shape)), rng)
         return {name: frame[name].to_numpy().reshape(shape) for name in frame}

@@ -57,9 +57,7 @@ class DiTragliaGarciaJimeno(base.Design):
         error = base.correlated(self.rho, selection, noise)
         return {"y": self.intercept + self.beta * known["t_star"] + error, **known}
 
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> base.Columns:
         """Draw ``y``, ``t``, ``z`` and ``t_star``."""
         z = np.arange(shape[-1]) * len(self.p_star) // shape[-1]
         selection, noise = rng.standard_normal((2, *shape))

@@ -138,9 +138,7 @@ class HaiderStephens(base.Design):
             spread = np.copysign(np.hypot(spread, self.gap * (chance - 0.5)), spread)
         return mean + spread * noise
 
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> base.Columns:
         """Draw ``y``, ``t``, ``z``, ``t_star`` and, with a control, ``x``."""
         z = rng.choice(len(self.p_star), shape, p=self.shares / self.shares.sum())
         control = {"x": rng.choice([-1, 1], shape)} if self.psi or self.shift else {}

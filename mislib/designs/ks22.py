@@ -65,9 +65,7 @@ class KasaharaShimotsu(base.Design):
     def _pairs(self) -> list[Array]:
         return [np.full(2, getattr(self, name), float) for name in _PAIRS]
 
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> base.Columns:
         """Draw ``y``, ``t``, ``z``, ``v`` and ``t_star``."""
         beta, intercept, alpha0, alpha1 = self._pairs()
         cell = rng.integers(4, size=shape)

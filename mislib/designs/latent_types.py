@@ -94,16 +94,14 @@ class LatentTypes(base.Design):
         index = self.sorting * self._position(u_star) + push + self.rho * error
         return ndtr(index / np.sqrt(1 - self.rho**2))
 
-    def _columns(self, error: Array, **known: Array) -> dict[str, Array]:
+    def _columns(self, error: Array, **known: Array) -> base.Columns:
         u_star, v = known["u_star"], known["v"]
         effect = 1 + (u_star + v) / 2
         intercept = u_star * (u_star + 9) / 4 + v / 2
         y = intercept + effect * known["t_star"] + self.noise * error
         return {"y": y, **known, "effect": effect}
 
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> base.Columns:
         """Draw ``y``, ``t``, ``z``, ``v``, ``u``, ``t_star``, ``u_star``, ``effect``."""
         u_star, v = rng.integers(self.types, size=shape), rng.integers(2, size=shape)
         error, blocks = rng.standard_normal(shape), {}

@@ -74,9 +74,7 @@ class TommasiZhang(base.Design):
     def _selection_cut(self, z: Array | int, x: Array) -> Array:
         return 2 - self.gamma1 * z - x
 
-    def arrays(
-        self, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> base.Columns:
         """Draw every column."""
         z = np.searchsorted(np.cumsum(INSTRUMENT_SHARES[:-1]), rng.random(shape))
         x, selection, noise, quality, shock = rng.standard_normal((5, *shape))
@@ -123,7 +121,7 @@ class TommasiZhang(base.Design):
 
 def _columns(
     y: Array, z: Array, x: Array, t_star: Array, answer: Array
-) -> dict[str, Array]:
+) -> base.Columns:
     ta, tb = (answer == 1).astype(np.int64), (answer == -1).astype(np.int64)
     drawn = {"y": y, "z": z, "x": x, "t_star": t_star, "answer": answer}
     return drawn | {"ta": ta, "tb": tb}
