@@ -9,13 +9,9 @@ import numpy as np
 
 from mislib.core import Array, Piece, critical_value
 from mislib.methods.higher_moments.gms import iv_step, search
+from mislib.methods.higher_moments.gms import tables as gms_tables
 from mislib.methods.higher_moments.gms.kernels import Tables
 from mislib.methods.higher_moments.gms.search import Draws
-from mislib.methods.higher_moments.gms.tables import (
-    linearise_equalities,
-    plain_rows,
-    tabulate,
-)
 from mislib.practice.summaries import Row, mean_row, median_row
 from mislib.replication.studies.batch import power_sums
 from mislib.replication.studies.dg17 import design, gmm_intervals, table_study
@@ -45,16 +41,16 @@ def _samples(
     for columns in batches(design(cell), replications, cell["n"], rng):
         sums = power_sums(columns, cells=2, degree=6)
         means = sums[..., :4, :] / cell["n"]
-        terms = linearise_equalities("higher_moments", means, published)
+        terms = gms_tables.linearise_equalities("higher_moments", means, published)
         # Tables are built much faster from rows that are already in order of y.
         order, draws = columns["y"].argsort(axis=1), None
-        plain = plain_rows(*(columns[name][0] for name in "ytz"))
+        plain = gms_tables.plain_rows(*(columns[name][0] for name in "ytz"))
         samples = zip(columns["y"], 2 * columns["z"] + columns["t"], order, strict=True)
         for (y, codes, rank), total, *equalities in zip(
             samples, sums, *terms, strict=True
         ):
             rows = plain._replace(y=y[rank], cell=codes[rank])
-            tables = tabulate(rows, *equalities, published=published)
+            tables = gms_tables.tabulate(rows, *equalities, published=published)
             draws = draws or search.normal_draws(tables, DRAWS, rng)
             yield total, tables, draws
 

@@ -9,12 +9,7 @@ import numpy as np
 
 from mislib import core
 from mislib.core import Array, Block, Fit, Piece, Sample
-from mislib.methods.higher_moments.gms import iv_step
-from mislib.methods.higher_moments.gms.tables import (
-    SampleArrays,
-    linearise_equalities,
-    tabulate,
-)
+from mislib.methods.higher_moments.gms import iv_step, tables
 from mislib.methods.higher_moments.iv_bounds import either_effect
 
 Equalities = Literal["higher_moments", "always", "exogenous"] | None
@@ -75,9 +70,9 @@ class RatesTest:
             return values.reshape(8, -1)
 
         self._totals = core.cell_totals(sample, self._cells, features).reshape(-1, 4, 2)
-        self.tables = tabulate(
+        self.tables = tables.tabulate(
             self._rows(),
-            *linearise_equalities(equalities, self._totals, moments.published),
+            *tables.linearise_equalities(equalities, self._totals, moments.published),
             exogenous=equalities == "exogenous",
             nondifferential=nondifferential,
             published=moments.published,
@@ -155,7 +150,7 @@ class RatesTest:
             return None, nondifferential
         return equalities, nondifferential
 
-    def _rows(self) -> SampleArrays:
+    def _rows(self) -> tables.SampleArrays:
         sample, model = self.sample, self._model
         parts, weight = list(core.blocks(sample.rows)), sample.shares()
         y = np.concatenate([self._net(block) for block in parts])
@@ -166,7 +161,7 @@ class RatesTest:
             x = np.vstack([model.at(forms / self._scale, b).T for b in parts])
             psi = np.vstack([self._psi.influence(b, mix).T for b in parts])
         units = core.read_units(sample, self._cells)
-        return SampleArrays(
+        return tables.SampleArrays(
             y,
             cell.astype(np.int64),
             weight,
