@@ -55,9 +55,15 @@ def _samples(
             yield total, tables, draws
 
 
-def _test_rows(pvalues: list[float]) -> list[Row]:
+def _measure(samples: Iterable[tuple], *measures: Callable) -> list[Array]:
+    """Stack the samples' power sums, then what each measure makes of tables and draws."""
+    rows = [[total, *(one(*test) for one in measures)] for total, *test in samples]
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def _test_rows(pvalues: Array) -> list[Row]:
     return [
-        mean_row(f"gms_coverage_{name}_pct", 100.0 * (np.array(pvalues) >= size))
+        mean_row(f"gms_coverage_{name}_pct", 100.0 * (pvalues >= size))
         for name, size in _LEVELS.items()
     ]
 
@@ -70,11 +76,15 @@ def _simulate_tests(
     cell: Cell, replications: int, rng: np.random.Generator, published: bool = True
 ) -> list[Row]:
     samples = _samples(cell, replications, rng, published)
-    return _test_rows([_pvalue(cell, *sample[1:]) for sample in samples])
+    return _test_rows(_measure(samples, partial(_pvalue, cell))[1])
 
 
 def _signal(tables: Tables, draws: Draws) -> tuple[float, float]:
     return search.signal_range(tables, draws, SIZE, STEP) or (np.nan, np.nan)
+
+
+def _looser_signal(tables: Tables, draws: Draws) -> tuple[float, float]:
+    return _signal(tables._replace(nondifferential=False), draws)
 
 
 def bonferroni(sums: Array, signals: Array) -> Array:
@@ -117,17 +127,12 @@ def _simulate_intervals(
     beta = cell["beta"]
     drawn = cell["n"] == 1000 and max(cell["alpha0"], cell["alpha1"]) <= 0.2
     dashed = drawn and beta in (0.5, 1, 3)
-    totals, signals, looser = [], [], []
-    for total, tables, draws in _samples(cell, replications, rng):
-        totals.append(total)
-        signals.append(_signal(tables, draws))
-        if dashed:
-            looser.append(_signal(tables._replace(nondifferential=False), draws))
-    sums = np.array(totals)
-    intervals = _intervals(sums, np.array(signals))
+    searches = [_signal, _looser_signal] if dashed else [_signal]
+    sums, signals, *looser = _measure(_samples(cell, replications, rng), *searches)
+    intervals = _intervals(sums, signals)
     rows = [row for item in intervals.items() for row in _interval_rows(*item, beta)]
     if dashed:
-        intervals["without_nondifferential"] = bonferroni(sums, np.array(looser))
+        intervals["without_nondifferential"] = bonferroni(sums, looser[0])
     if drawn and beta in _AXES:
         rows += [
             mean_row(f"{name}_curve_pct", _covers(ends, value)) | {"alternative": value}
@@ -142,15 +147,12 @@ def _simulate_form(
 ) -> list[Row]:
     """Give one form of the test's size, power and interval, with the paper's IV step."""
     too_large = {rate: cell[rate] + 0.05 for rate in ("alpha0", "alpha1")}
-    totals, signals, pvalues, wrong = [], [], [], []
-    for total, tables, draws in _samples(cell, replications, rng, published):
-        totals.append(total)
-        signals.append(_signal(tables, draws))
-        pvalues.append(_pvalue(cell, tables, draws))
-        wrong.append(_pvalue(too_large, tables, draws))
-    ends = bonferroni(np.array(totals), np.array(signals))
+    samples = _samples(cell, replications, rng, published)
+    tests = partial(_pvalue, cell), partial(_pvalue, too_large)
+    sums, signals, pvalues, wrong = _measure(samples, _signal, *tests)
+    ends = bonferroni(sums, signals)
     rows = _test_rows(pvalues) + _interval_rows("bonferroni", ends, cell["beta"])
-    return [*rows, mean_row("power_pct", 100.0 * (np.array(wrong) < SIZE))]
+    return [*rows, mean_row("power_pct", 100.0 * (wrong < SIZE))]
 
 
 def _both_forms(
@@ -179,15 +181,12 @@ def _simulate_search(
     cell: Cell, replications: int, rng: np.random.Generator
 ) -> list[Row]:
     """Compare the full search with the authors' two steps, on the same samples."""
-    totals, signals = [], []
-    for total, tables, draws in _samples(cell, replications, rng):
-        totals.append(total)
-        signals.append([_signal(tables, draws), two_step_signal(tables, draws)])
-    searches = zip(("full", "two_step"), np.swapaxes(signals, 0, 1), strict=True)
+    samples = _samples(cell, replications, rng)
+    sums, full, two_step = _measure(samples, _signal, two_step_signal)
     return [
         {"estimator": name} | row
-        for name, signal in searches
-        for item in _intervals(np.array(totals), signal).items()
+        for name, signal in (("full", full), ("two_step", two_step))
+        for item in _intervals(sums, signal).items()
         for row in _interval_rows(*item, cell["beta"])
     ]
 
