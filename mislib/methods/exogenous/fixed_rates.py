@@ -14,10 +14,6 @@ ALTERNATIVES = (
     "With an instrument, mislib.iv_bounds and mislib.sharp_set give bounds, and "
     "mislib.robust_interval gives a confidence set that needs no estimate."
 )
-NO_EFFECT = (
-    "The estimated effect is exactly zero, so the outcome says nothing about the error "
-    f"rates. {ALTERNATIVES}"
-)
 
 
 def wald(moments: Array, shares: Array) -> Any:
@@ -44,7 +40,10 @@ def require_higher_moments(sample: Sample, advice: str = ALTERNATIVES) -> None:
 def require_effect(theta1: float) -> None:
     """Refuse an effect of zero, given in standard deviations of the outcome."""
     if abs(theta1) < core.ROUNDING:
-        raise core.NotIdentifiedError(NO_EFFECT)
+        raise core.NotIdentifiedError(
+            "The estimated effect is exactly zero, so the outcome says nothing about the "
+            f"error rates. {ALTERNATIVES}"
+        )
 
 
 def rates_from(found: Linearised, solve: Callable[..., tuple]) -> Linearised:

@@ -184,19 +184,18 @@ def _fit_varying_rates(sign: str | None, sample: Sample) -> Fit:
     if found.controls and sign != "exogenous":
         cautions += _doubt_controls(sample)
 
+    cells = core.named(found.moments.value, core.cell_shares(sample, sample.cells))
     theta1, signed, stage = None, 1.0, None
     if sign == "exogenous":
         theta1 = c.through(lambda c: -1 / c[..., 2:])
     elif sign == "first_stage":
-        stage, shares = core.first_stage(sample), core.cell_shares(sample, sample.cells)
-        signed = float(fixed_rates.wald(found.moments.value, shares))
+        stage, signed = core.first_stage(sample), theory.iv_estimand(cells)
     elif sign == "homoskedastic":
         theta1, variance_test = _homoskedastic_slope(sample, found.moments, c)
         tests |= variance_test
     signed = signed if theta1 is None else theta1.value[0]
     params = _parameters(found, c, 1.0 if signed > 0 else -1.0, theta1)
     fit = _named(params, sample.cells, sign, found.controls)
-    cells = core.named(found.moments.value, core.cell_shares(sample, sample.cells))
     (slope,) = fixed_rates.slope_within(cells)
     curve = c.through(lambda c: slope * c[..., 2:])
     cautions += _doubt_roots(sample, params.take([0]), curve)

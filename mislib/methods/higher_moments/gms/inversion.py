@@ -80,13 +80,12 @@ class Inversion:
         if len(hulls) > 1:
             cut = [core.cut_to(self.largest, [hull])[0] for hull in hulls]
             pieces = [] if _EMPTY in hulls else [core.average(cut, self.shares)]
+        uses_gmm = False
         if self.gmm is not None:
             lower, upper = self.gmm.conf_int(level).loc["beta"]
-            if any(a <= lower and upper <= b for a, b in pieces):
-                return Inverted(
-                    core.union([(lower, upper)]), rows, regions, True, notes
-                )
-        return Inverted(pieces, rows, regions, False, notes)
+            if uses_gmm := any(a <= lower and upper <= b for a, b in pieces):
+                pieces = core.union([(lower, upper)])
+        return Inverted(pieces, rows, regions, uses_gmm, notes)
 
     def at(self, level: float) -> list[Piece]:
         """Return the set that a call at this level would."""
