@@ -86,36 +86,32 @@ def leverages(sample: Sample, rows: Array) -> list[Any]:
     """Return matrices H, with a row for each of `rows`, that factor the effects' fit.
 
     The sum of H H' is the hat matrix there, over the weights. The largest effect is taken
-    out of the others. If those are too many to invert, their overlaps are ignored.
+    out of the others. If those are too many to invert, each is taken as if it stood alone,
+    which gives the right mean leverage.
     """
     if not sample.effects:
         return []
     from scipy import sparse  # Slow to import.
 
-    def dummies(effects: list[Factor], rows: Array) -> Any:
-        each = [sparse.eye_array(len(e), format="csr")[e.codes[rows]] for e in effects]
-        return sparse.hstack(each, format="csr")
+    def dummies(effect: Factor, rows: Array, scales: Array | None = None) -> Any:
+        codes = effect.codes[rows].astype(np.int32)
+        values = np.ones(len(rows)) if scales is None else scales[codes]
+        shape = len(rows), len(effect)
+        return sparse.csr_array((values, codes, np.arange(len(rows) + 1)), shape)
+
+    def inverse(effect: Factor) -> Array:
+        return 1 / np.bincount(sample.codes(effect), weight, len(effect)).clip(1e-300)
 
     first, *others = sorted(sample.effects, key=len, reverse=True)
+    others = [other for other in others if not sample.is_nested(first, other)]
     weight, every = sample.shares(), positions(sample.rows)
-    inverse = 1 / np.bincount(sample.codes(first), weight, len(first)).clip(1e-300)
-    found = [dummies([first], rows) @ sparse.diags_array(np.sqrt(inverse))]
-    if not others:
-        return found
-    smaller = dummies(others, every)
-    shared = (
-        sparse.csr_array((weight, (sample.codes(first), np.arange(len(every)))))
-        @ smaller
-    )
-    means, mass = (
-        sparse.diags_array(inverse[: shared.shape[0]]) @ shared,
-        weight @ smaller,
-    )
-    if len(mass) <= min(_EXACT_LEVELS, _EXACT_CELLS / len(every)):
-        normal = (smaller.T * weight) @ smaller - shared.T @ means
-        sizes, axes = np.linalg.eigh(normal.toarray())
-    else:
-        sizes, axes = mass - (shared * means).sum(axis=0), sparse.eye_array(len(mass))
-    scales = np.where(sizes > 1e-10 * mass.max(), sizes, np.inf) ** -0.5
-    rest = dummies(others, rows) - means[first.codes[rows]]
-    return [*found, rest @ (axes * scales)]
+    apart = [dummies(one, rows, np.sqrt(inverse(one))) for one in (first, *others)]
+    if not 0 < sum(map(len, others)) <= min(_EXACT_LEVELS, _EXACT_CELLS / len(every)):
+        return apart
+    smaller = sparse.hstack([dummies(other, every) for other in others], "csr")
+    weighted = sparse.diags_array(weight) @ smaller
+    shared = (dummies(first, every).T @ weighted).toarray()
+    means = inverse(first)[:, None] * shared
+    sizes, axes = np.linalg.eigh(weighted.T @ smaller - shared.T @ means)
+    rests = smaller[every.searchsorted(rows)] - means[first.codes[rows]]
+    return [apart[0], rests @ axes / np.sqrt(np.where(sizes > 1e-12, sizes, np.inf))]

@@ -54,7 +54,9 @@ def stack(*parts: Linearised) -> Linearised:
 
     def influence(block: Block, slopes: Array) -> Array:
         pairs = zip(parts, places, strict=True)
-        return reduce(np.add, (p.influence(block, slopes[:, own]) for p, own in pairs))
+        each = [(part, slopes[:, own]) for part, own in pairs]
+        used = [(part, own) for part, own in each if own.any()] or each[:1]
+        return reduce(np.add, (part.influence(block, own) for part, own in used))
 
     return Linearised(np.concatenate([part.value.ravel() for part in parts]), influence)
 

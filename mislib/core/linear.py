@@ -111,12 +111,9 @@ class Regressions:
         return np.insert(self._read.recipes[:, places].T, 0, 0, axis=1)
 
     def fixed_basis(self) -> Array:
-        """Return an orthonormal basis of the controls that do not hold the treatment.
-
-        It has the constant, unless absorbed effects do.
-        """
+        """Make the constant, and the controls that do not hold the treatment, orthonormal."""
         fixed = self._control_basis[: sum(not one.flipped for one in self.controls)]
-        return np.vstack([self._constant, fixed])[bool(self.sample.effects) :]
+        return np.vstack([self._constant, fixed])
 
     def form(self, variable: Variable) -> Array:
         """Return the form of a variable less its mean."""

@@ -15,8 +15,14 @@ from mislib.methods.higher_moments.gms import search
 from mislib.methods.higher_moments.gms.kernels import Tables
 from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
 from mislib.methods.higher_moments.sharp_set import SharpSet, finish_sharp_set
-from mislib.practice.exports import Exported, Labels, Number, Sheet, first_sentence
-from mislib.practice.exports import worded
+from mislib.practice.exports import (
+    Exported,
+    Labels,
+    Number,
+    Sheet,
+    first_sentence,
+    worded,
+)
 from mislib.practice.rows import MARK, span
 from mislib.registry import method
 

@@ -42,6 +42,11 @@ def doubt_dropped(sample: Sample, role: str) -> list[Caution]:
     variances, axes = np.linalg.eigh(covariance(sample, scores))
     # A robust variance is far too small where an arm happens to lose no row.
     least = spread**2 * sample.squares(sample.shares()).sum()
+    if sample.variance.clusters is not None:  # Or no cluster, if those go whole.
+        constant = np.eye(len(rest))[0]
+        means = [Coefficient(0, [(constant, form)]) for form in (rest, *basis)]
+        lost, *arms = covariance(sample, model.linearise(means)).diagonal()
+        least = max(least, lost * np.mean(arms) * sample.units)
     statistic = float(np.sum((scores.value @ axes) ** 2 / variances.clip(least)))
     if chdtrc(len(axes), statistic) >= FALSE_ALARM:
         return []

@@ -47,6 +47,7 @@ def own_squares(sub: Subsample, errors: Array, basis: Array) -> Array:
     chance, each = sub.chance[sub.seen[wrong]], np.arange(len(wrong))
     # The part of a pair's weight that is too much, since one brings the other along.
     of_pairs = 1 - chance / (chance + tie * (1 - chance))
+    basis = basis[bool(sub.sample.effects) :]  # Absorbed effects hold the constant.
     parts: list[Any] = [basis[:, wrong].T, *core.leverages(sub.sample, sub.rows[wrong])]
     found = np.zeros((len(errors), len(errors), len(wrong)))
     for codes, share in (

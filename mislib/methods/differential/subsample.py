@@ -146,17 +146,19 @@ class Subsample:
             variable, at=lambda b: np.where(wrong[b], flipped(b), variable.at(b))
         )
 
-    def expand(self, values: Array) -> Callable[[Block, Array], Array]:
+    def expand(
+        self, values: Array, extra: Array | float = 0
+    ) -> Callable[[Block, Array], Array]:
         """Give every row's influence on the means of `values`, seen if validated.
 
         An estimated chance makes a stratum's mean stand in for all its rows, so only the
-        deviations from it are weighted up.
+        deviations from it are weighted up. Its error also moves the means of `extra`.
         """
         strata = (
             np.zeros(len(self.known), np.intp) if self.strata is None else self.strata
         )
         own, chance = strata[self.seen], self.chance[self.seen]
-        sums = np.array([np.bincount(own, self.mass * row) for row in values])
+        sums = np.array([np.bincount(own, self.mass * row) for row in values + extra])
         usual = sums / np.bincount(own, self.mass) * (self.strata is not None)
         gaps = (values - usual[:, own]) / chance
         if own.any():  # In small strata, their own means take up much of the variance.
@@ -186,10 +188,13 @@ class Subsample:
     def part(self, kept: Array | slice, controls: Sequence[core.Variable]) -> Sample:
         """Return some of the validated rows, weighted to stand for all like them."""
         weights = np.zeros(self.sample.size)
-        weights[self.rows] = self.mass
+        weights[self.rows], rows = self.mass, self.rows[kept]
+        levels = sum(len(np.unique(one.codes[rows])) for one in self.sample.effects)
+        if levels > 0.75 * len(rows):
+            raise core.NotIdentifiedError("The effects would use up these rows.")
         return replace(
             self.sample,
-            rows=self.rows[kept],
+            rows=rows,
             weights=core.Variable("weight", weights.__getitem__),
             controls=list(map(self.at_truth, controls)),
         )

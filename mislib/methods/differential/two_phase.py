@@ -130,46 +130,45 @@ class TwoPhase:
             found[0] -= forms @ self._moves.T @ self._absorbed(block)
         return found
 
+    def _own_parts(self, duals: Array, errors: Array) -> tuple[Array, Array]:
+        """Return what the excess of own squares adds to each validated row's influence.
+
+        A row's square is in its influence twice. That of a cluster may cancel once, but
+        the error of an estimated chance moves it all the same.
+        """
+        sub, own = self.sub, np.zeros((len(duals), len(self.sub.rows)))
+        left, right = duals @ self._moves.T, errors @ self._moves.T
+        own[:, sub.wrong] = np.einsum("ka,abn,kb->kn", left, self._own, right)
+        own /= sub.mass
+        times = 2 if self.sample.variance.is_by_row else 1
+        unknown = (1 - sub.chance[sub.seen]).clip(core.ROUNDING)
+        return times * own, (1 + 1 / unknown - times) * own
+
     def linearise(
         self, found: Sequence[Coefficient], total: float, trust: Array | float
     ) -> Linearised:
         """Join coefficients, given the `trust` that each row's term has."""
         sub, sample = self.sub, self.sample
         duals, errors = np.array([one.products[0] for one in found]).swapaxes(0, 1)
-        duals, (distinct, which) = (
-            duals / total,
-            np.unique(errors, return_inverse=True, axis=0),
-        )
-        said = np.dstack(
-            [self._said(distinct, block) for block in core.blocks(sample.rows)]
-        )
+        distinct, which = np.unique(errors, return_inverse=True, axis=0)
+        duals, blocks = duals / total, core.blocks(sample.rows)
+        said = np.dstack([self._said(distinct, block) for block in blocks])
         residuals = np.concatenate([said[:1], said])
         residuals[0][:, sub.seen] += distinct @ self._moves.T @ self._errors
         flat = self.reported.left_out(duals, residuals.reshape(-1, len(sub.weight)))
-        true, *others = flat.reshape(residuals.shape)
-        said_at, trust_at = (
-            sample.spread(np.array(others)),
-            sample.spread(trust + 0 * sub.weight),
-        )
+        residuals = flat.reshape(residuals.shape)
+        true, said = residuals[0][:, sub.seen], residuals[1:]
+        said[-1] *= trust - self.is_crowded  # If crowded, the first has a trust of one.
+        said_at = sample.spread(said)
 
         def stand_in(block: Block, used: Array | slice) -> Array:
             terms = self._said(duals[used], block) * said_at(block)[:, which[used]]
-            return terms[0] + (trust_at(block) - 1) * terms[-1]
+            return terms.sum(axis=0)
 
-        moved = duals @ self._moves.T
-        gaps = self._said(duals, sub.rows)[0] + moved @ self._errors
-        gaps = gaps * true[:, sub.seen][which] - stand_in(sub.rows, slice(None))
-        if self.is_crowded:
-            # A row's own square is twice in its influence. A cluster's may cancel once.
-            own = (
-                self._own
-                * (2 if sample.variance.is_by_row else 1)
-                / sub.mass[sub.wrong]
-            )
-            gaps[:, sub.wrong] += np.einsum(
-                "ka,abn,kb->kn", moved, own, errors @ self._moves.T
-            )
-        second_phase = sub.expand(gaps)
+        gaps = self._said(duals, sub.rows)[0] + duals @ self._moves.T @ self._errors
+        gaps = gaps * true[which] - stand_in(sub.rows, slice(None))
+        own, extra = self._own_parts(duals, errors) if self.is_crowded else (0, 0)
+        second_phase = sub.expand(gaps + own, extra)
 
         def influence(block: Block, slopes: Array) -> Array:
             used = slopes.any(axis=0)
@@ -186,26 +185,23 @@ class TwoPhase:
         """
         sample, found = self.sample, [first.slopes[term] for term in self.terms]
         none, full = (self.linearise(found, first.total, trust) for trust in (0, 1))
-        cov, own, units = np.zeros((2, 2)), 0, core.unit_codes(sample)
-        for pick in np.eye(len(found))[:, None]:
-            each = [
-                [e.influence(b, pick)[0] for e in (none, full)]
-                for b in core.blocks(sample.rows)
-            ]
-            terms = np.array([[1, 0], [-1, 1]]) @ np.hstack(each)
-            at = sample.spread(terms)
-            part = core.covariance(
-                sample, Linearised(np.zeros(2), lambda b, s, at=at: s @ at(b))
+        both, units = core.stack(none, full), core.unit_codes(sample)
+        # Only a validated unit has much of a say, so the others share one trust.
+        has_say = np.bincount(units[self.sub.seen], minlength=units.max() + 1) > 0
+        cov, own = np.zeros((2, 2)), np.zeros((2, 2, has_say.sum()))
+        for pick in np.eye(len(found)):
+            mix = np.kron([[1, 0], [-1, 1]], pick)
+            terms = np.hstack(
+                [both.influence(b, mix) for b in core.blocks(sample.rows)]
             )
-            totals = np.array(
-                [np.bincount(units, self.sub.weight * row) for row in terms]
-            )
-            size = part.sum() or 1
-            cov, own = cov + part / size, own + totals * totals[:, None] / size
-        trust = float(best_trust(cov))
-        if sample.is_population:
-            return trust, trust
-        return trust, best_trust((cov[..., None] - own).T)[units]
+            parts = [(sample, sample.spread(terms))]
+            part, _ = core.sandwich(sample, parts, 2)
+            totals = [np.bincount(units, self.sub.weight * x)[has_say] for x in terms]
+            cov += part / (size := part.sum() or 1)
+            own += np.einsum("au,bu->abu", totals, totals) / size
+        each = np.full(len(has_say), trust := float(best_trust(cov)))
+        each[has_say] = best_trust((cov[..., None] - own).T)
+        return trust, trust if sample.is_population else each[units]
 
     def unseen(self, found: Sequence[Coefficient], trust: float) -> Array:
         """Return the variance of the errors that matter, but were not met by chance.

@@ -5,7 +5,7 @@ from typing import Unpack
 from mislib import core
 from mislib.core import Data, Names, Sample
 from mislib.methods.exogenous.naive import fit_iv
-from mislib.methods.mr_late.proxies import doubt_missing, read_proxies
+from mislib.methods.mr_late.proxies import PLAIN_IV, read_proxies, remark_on_proxies
 from mislib.registry import method
 
 
@@ -65,8 +65,10 @@ def iv_drop(
     sample = core.resolve(data, roles, shared, linear_z=True, linear_controls=True)
     yes, no = read_proxies(sample)
     unclear = core.Variable("unclear", lambda block: yes.at(block) == no.at(block))
-    sample = sample.without(unclear, "an unclear answer")
-    return _instrument_ta(sample, "dropped", "answers are unclear at random").estimate()
+    clear = sample.without(unclear, "an unclear answer")
+    found = _instrument_ta(clear, "dropped", "answers are unclear at random")
+    is_plain = clear is sample and not sample.missing
+    return (found.adding(PLAIN_IV) if is_plain else found).estimate()
 
 
 @method(
@@ -113,7 +115,7 @@ def iv_replace(
     """
     roles = {"y": y, "ta": ta, "tb": tb, "z": z}
     sample = core.resolve(data, roles, shared, linear_z=True, linear_controls=True)
-    read_proxies(sample)
+    remarks = remark_on_proxies(sample)
     assumed = "everyone with an unclear answer is untreated"
     found = _instrument_ta(sample, "set to untreated", assumed)
-    return found.adding(*doubt_missing(sample)).estimate()
+    return found.adding(*remarks).estimate()

@@ -9,7 +9,7 @@ import numpy as np
 
 from mislib import core, theory
 from mislib.core import Array, Caution, Data, Fit, Names, Sample
-from mislib.methods.mr_late.proxies import doubt_missing, read_proxies
+from mislib.methods.mr_late.proxies import read_proxies, remark_on_proxies
 from mislib.registry import method
 
 Pair = tuple[str, str]
@@ -202,4 +202,4 @@ def mr_late(
     found = core.finish(
         sample, fit, f"MR-LATE ({g} index)", assumptions, target="compliers"
     )
-    return found.adding(*doubt_missing(sample)).estimate()
+    return found.adding(*remark_on_proxies(sample)).estimate()

@@ -1,14 +1,13 @@
 """From survey answers to the two indicators that MR-LATE needs."""
 
+from collections.abc import Sequence
 from typing import Any
-
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mislib import core
-from mislib.core import Caution, Data, Names, Sample
+from mislib.core import Data, Names, Sample
 from mislib.interface import opened
 
 PLAIN_IV = "No answer is unclear, so this is plain IV, and corrects nothing."
@@ -101,15 +100,17 @@ def proxies(
     return marked
 
 
-def doubt_missing(sample: Sample) -> list[Caution]:
-    """Point out that dropping missing proxies undoes what they are for."""
-    ta, tb = sample.column("ta").name, sample.column("tb").name
-    text = (
-        f"Rows where {ta!r} or {tb!r} is missing were dropped. If those are "
-        "unclear answers, dropping them biases the estimate: set both to 0, as "
-        "mislib.proxies does."
-    )
-    return core.suspect(text) if {ta, tb} & {*sample.missing} else []
+def remark_on_proxies(sample: Sample) -> Sequence[core.Remark]:
+    """Say if no answer is unclear. Dropping missing proxies undoes what they are for."""
+    ta, tb = read_proxies(sample)
+    if {ta.name, tb.name} & {*sample.missing}:
+        return core.suspect(
+            f"Rows where {ta.name!r} or {tb.name!r} is missing were dropped. If those are "
+            "unclear answers, dropping them biases the estimate: set both to 0, as "
+            "mislib.proxies does."
+        )
+    is_clear = all((ta.at(b) != tb.at(b)).all() for b in core.blocks(sample.rows))
+    return [PLAIN_IV] if is_clear else []
 
 
 def read_proxies(sample: Sample) -> tuple[core.Variable, core.Variable]:

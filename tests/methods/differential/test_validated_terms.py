@@ -167,15 +167,15 @@ def test_what_was_validated_whole_becomes_the_cluster(design):
     call.pop("strata", None)
     pd.testing.assert_frame_equal(fit.cov, quiet(data, **call, cluster="firm").cov)
     assert any("so those are the clusters" in note for note in fit.report.notes)
-    by_row = quiet(panel(rng(), firms=200, checked=120, whole=False), **ROLES, **design)
+    by_row = quiet(panel(rng(), firms=200, checked=120, whole=False), **call | design)
     assert not any("whole values" in note for note in by_row.report.notes)
 
 
 def test_clusters_that_cut_across_what_was_validated_draw_advice_that_works():
     data = panel(rng(), firms=400, checked=200).assign(day=lambda d: d.index % 97)
     call = dict(**ROLES, controls="t:post", absorb=["firm", "year"])
-    with pytest.warns(mislib.ContradictedModelWarning, match="Pass cluster='firm'"):
-        mislib.validated(data, **call, cluster="day")
+    cautions = dict(quiet(data, **call, cluster="day").cautions)
+    assert cautions["contradicted model"].endswith("Pass cluster='firm'.")
     mislib.validated(data, **call, cluster="firm")
 
 
@@ -214,7 +214,7 @@ CASES = {
         {"beta": 1},
     ),
     "event study": (
-        panel,
+        lambda rng: panel(rng, firms=800, checked=300),
         dict(controls="x + t:C(year)", absorb=["firm", "year"]),
         {"t:C(year)[T.1]": 0, "t:C(year)[T.3]": 1, "x": 0.5},
     ),
