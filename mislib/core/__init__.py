@@ -12,11 +12,11 @@ from mislib.core.arguments import check_choice, check_count, check_numbers, doub
 from mislib.core.arguments import check_signal
 from mislib.core.cautions import Caution, Remark, announce, contradicted, few_units
 from mislib.core.cautions import numerical, prefixed, suspect, weakly_identified
-from mislib.core.checks.cells import FEW_IN_CELL, SMALL_CELL, are_small
-from mislib.core.checks.cells import require_cells
+from mislib.core.checks.sizes import FEW_IN_CELL, SMALL_CELL, are_small
+from mislib.core.checks.sizes import require_cells
 from mislib.core.checks.first_stages import doubt_strength
-from mislib.core.checks.outcome_range import Range
-from mislib.core.columns.answers import NO, YES, meanings_of, with_named_blanks
+from mislib.core.checks.impossible import Range
+from mislib.core.columns.codebook import NO, YES, meanings_of, with_named_blanks
 from mislib.core.columns.population import HUGE, PROBABILITY, Population, generator
 from mislib.core.columns.table import NOTE, Column, Table, as_list, is_categorical
 from mislib.core.columns.variables import Factor, Variable, binary, blocks, from_codes
@@ -28,12 +28,12 @@ from mislib.core.errors import REFUSALS, DataError, NotIdentifiedError, OptionEr
 from mislib.core.errors import checked_arithmetic, listed, offer_bins, plain
 from mislib.core.finished import Finished, Group, Numbers
 from mislib.core.finishing import finish
-from mislib.core.fitting import Fit, control_names, lead_name
+from mislib.core.fitting import Fit, control_names
 from mislib.core.gmm import ChiSquared, Conditions, efficient_gmm, outnumber_clusters
 from mislib.core.gmm import wald_test, whitener
 from mislib.core.intervals import TAIL_DRAWS, average, critical_value, cut_to, fieller
-from mislib.core.intervals import tail_quantile, tie_threshold, union
-from mislib.core.leave_out import unit_codes
+from mislib.core.intervals import enough_draws, tail_quantile, tie_threshold, union
+from mislib.core.resampling import unit_codes
 from mislib.core.linear import Coefficient, Index, Regressions, Stages, TwoStage
 from mislib.core.linear import first_stage
 from mislib.core.moments import Features, cell_means, cell_shares, cell_totals, of_means
@@ -48,7 +48,7 @@ from mislib.core.resampling import bootstrap, is_simple, read_units
 from mislib.core.resolving import resolve
 from mislib.core.results import Bounds, ConfidenceSet, Estimate, HypothesisTest
 from mislib.core.sample import Sample
-from mislib.core.targets import Target, describe_target
+from mislib.core.finishing import Target, describe_target
 from mislib.core.types import ROUNDING, WEAK_F, Array, Block, Data, Map, Names, Piece
 from mislib.core.types import CLEAR, FALSE_ALARM, STRONG_F, Seed
 from mislib.core.units import degrees_of_freedom, independent_units

@@ -15,7 +15,7 @@ from mislib.core.types import Array
 _TOLERANCE = 1e-11
 _MOST_STEPS = 100_000
 # Leverages are exact for smaller effects of up to this many levels, and cells of dummies.
-_EXACT_LEVELS, _EXACT_CELLS = 2000, 5e7
+_EXACT_LEVELS, _EXACT_CELLS = 1000, 5e7
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mislib.core.cautions import Remark, contradicted
-from mislib.core.checks.outcome_range import Range, within_range
+from mislib.core.checks.impossible import Range, within_range
 from mislib.core.fitting import Fit
 from mislib.core.intervals import Divisor, average, critical_value, ratio_interval
 from mislib.core.report import FirstStage, Report
@@ -151,9 +151,7 @@ class Finished:
             groups=self._each_group() if self.sample.by else None,
             tests=tests | fields.pop("tests", {}),
             _divisor=self.numbers.divisor,
-            _roles={
-                k: [str(c.name) for c in v.series] for k, v in self.sample.roles.items()
-            },
+            _roles={role: found.name for role, found in self.sample.roles.items()},
             **fields,
         )
 

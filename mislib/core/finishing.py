@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from mislib.core.cautions import Remark, prefixed
 from mislib.core.checks.first_stages import doubt_strength, measure_stages
-from mislib.core.checks.outcome_range import Range
-from mislib.core.checks.rates import faint, not_probabilities
+from mislib.core.checks.impossible import Range, faint, not_probabilities
 from mislib.core.covariances import Influence, noted_covariance, sandwich
 from mislib.core.errors import checked_arithmetic, listed
 from mislib.core.finished import Finished, Group, Numbers
@@ -16,14 +16,44 @@ from mislib.core.fitting import Fit, naming_group, run_fit
 from mislib.core.progress import progress
 from mislib.core.report import Report
 from mislib.core.sample import Sample
-from mislib.core.targets import Target, describe_target
 from mislib.core.types import STRONG_F
 from mislib.core.units import count_units, doubt_units
 
+# Everyone's effect; each group's compliers'; or that of all compliers, whatever the groups.
+Target = Literal["average", "compliers", "pooled compliers"]
 # What a weak first stage does to a method, and to one with the Anderson-Rubin interval.
 _UNRELIABLE = "Intervals may mislead. That of iv holds, with one z and no `by`."
 _BIASED = "The estimate leans towards least squares. Its Anderson-Rubin interval holds."
 _NOT_WALD = f"With F below {STRONG_F}, beta's interval and p-value are Anderson-Rubin."
+
+
+def _has_several_arms(sample: Sample) -> bool:
+    if "z" not in sample.roles:
+        return False
+    if not sample.linear_z:
+        return len(sample.cells) > 2
+    first, *others = sample.instruments
+    return bool(others) or not first.has_two_values(sample.rows)
+
+
+def describe_target(sample: Sample, target: Target) -> str:
+    """Return the words for a summary, or none if there is one group and one contrast."""
+    if not ((several := _has_several_arms(sample)) or sample.by):
+        return ""
+    if target == "pooled compliers":
+        return "the effect on all compliers, as the ratio of the groups' mean contrasts"
+    has_z, text = "z" in sample.roles, "its own value"
+    if has_z and target == "compliers":
+        steps = " at each step of z, averaged with IV's weights" if several else ""
+        text = f"with no defiers, the compliers' effect{steps}"
+    elif several:
+        text = "one effect, the same at every value of z"
+    if not sample.by:
+        return text
+    text = (
+        f"in each group, {text}; then their mean, by the groups' shares of the sample"
+    )
+    return f"{text}. That is not the compliers' effect overall" if has_z else text
 
 
 def finish(

@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from mislib.core.cautions import Caution, Remark
-from mislib.core.checks.crowding import check_controls
-from mislib.core.checks.missing_codes import missing_codes
-from mislib.core.checks.weights import require_spread
+from mislib.core.checks.sizes import check_controls, require_spread
+from mislib.core.checks.slips import missing_codes
 from mislib.core.columns.variables import Variable
 from mislib.core.delta import Linearised, stack
 from mislib.core.errors import REFUSALS, checked_arithmetic, offer_bins
@@ -82,11 +81,6 @@ def control_names(controls: Sequence[Variable], taken: Sequence[str]) -> list[st
         clash = name in names or name.startswith("beta[")
         names.append(f"control[{name}]" if clash else name)
     return names[len(taken) :]
-
-
-def lead_name(treatment: Variable, report: Variable) -> str:
-    """Name the first slope: ``beta``, unless a term has taken the report's place."""
-    return "beta" if treatment.name == report.name else treatment.name
 
 
 def run_fit(sample: Sample, fit: Callable[[Sample], Fit]) -> Fit:

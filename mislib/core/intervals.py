@@ -1,12 +1,13 @@
 """Critical values, and arithmetic on intervals, for every kind of result."""
 
 from collections.abc import Iterable, Sequence
-from math import log, sqrt
+from math import ceil, log, sqrt
 
 import numpy as np
 from scipy.special import ndtri_exp, stdtrit
 
 from mislib.core.arguments import check_level
+from mislib.core.errors import DataError
 from mislib.core.types import Array, Piece
 
 # A critical value rests on at least this many simulated statistics above it.
@@ -26,6 +27,15 @@ def critical_value(level: float, df: float = np.inf) -> float:
     """Return the t, or normal, quantile of a two-sided interval."""
     level = check_level(level)
     return float(tail_quantile(np.log((1 - level) / 2), df))
+
+
+def enough_draws(draws: int, tail: float, most: int) -> tuple[int, list[str]]:
+    """Raise the number of draws, with a note, if a critical value would rest on too few."""
+    if draws >= (needed := ceil(TAIL_DRAWS / tail - 1e-6)):
+        return draws, []
+    if needed > most:
+        raise DataError(f"At this level, the test would need over {most:,} draws.")
+    return needed, [f"Used {needed:,} draws, to resolve a tail of {tail:.2g}."]
 
 
 def tie_threshold(nobs: float) -> float:

@@ -55,11 +55,6 @@ def cross_products(values: Array, weight: Array) -> Array:
     return (values * weight) @ values.T
 
 
-def mixed_products(values: Array, left: Array, right: Array, mix: Array) -> Array:
-    """Return `mix` times the products of pairs of linear forms in the variables."""
-    return mix @ ((left @ values) * (right @ values))
-
-
 @kernel
 def add_by_code(values: Array, weight: Array, codes: Array, totals: Array) -> None:
     """Add each weighted observation to the row of `totals` that its code names."""

@@ -6,24 +6,22 @@ variables. Fitted values and residuals are forms, so they cost no pass over the 
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mislib.core.cautions import Remark
-from mislib.core.collinear import REDUNDANT, read_precisely
 from mislib.core.columns.variables import Variable, positions
+from mislib.core.cross_products import REDUNDANT, read_precisely
 from mislib.core.delta import Linearised
 from mislib.core.errors import NotIdentifiedError, listed
-from mislib.core.leave_out import in_regression
+from mislib.core.resampling import in_regression
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block
 
 
-@dataclass(frozen=True)
-class Coefficient:
+class Coefficient(NamedTuple):
     """An estimate whose influence function is a sum of products of two forms."""
 
     value: float
@@ -77,10 +75,7 @@ class Regressions:
 
         The first of those then takes its place, and is a control no more.
         """
-        form, terms = (
-            self.form(treatment),
-            [one for one in self.controls if one.flipped],
-        )
+        form, terms = self.form(treatment), [x for x in self.controls if x.flipped]
         if not terms or not self.is_explained(form, self.residual(form)):
             return treatment
         self._span_controls([one for one in self.controls if one is not terms[0]])
@@ -111,7 +106,7 @@ class Regressions:
         return np.insert(self._read.recipes[:, places].T, 0, 0, axis=1)
 
     def fixed_basis(self) -> Array:
-        """Make the constant, and the controls that do not hold the treatment, orthonormal."""
+        """Return the constant and the controls without the treatment, made orthonormal."""
         fixed = self._control_basis[: sum(not one.flipped for one in self.controls)]
         return np.vstack([self._constant, fixed])
 
@@ -319,7 +314,7 @@ class Regressions:
     def linearise(self, coefficients: Sequence[Coefficient]) -> Linearised:
         """Join coefficients, so that one pass gives their joint covariance."""
         pairs = [pair for coefficient in coefficients for pair in coefficient.products]
-        left, right = (np.array(forms) for forms in zip(*pairs, strict=True))
+        left, right = forms = np.array(pairs).swapaxes(0, 1)
         owner = [k for k, one in enumerate(coefficients) for _ in one.products]
         left_out = None
         if self.sample.variance.leaves_out:
@@ -328,11 +323,11 @@ class Regressions:
             left_out = self.sample.spread(self.left_out(left, residuals))
 
         def influence(block: Block, slopes: Array) -> Array:
-            mix, columns = slopes[:, owner], self._read.columns
+            mix = slopes[:, owner]
             if left_out is not None:
                 return mix @ (self.at(left, block) * left_out(block)[which.ravel()])
             used = mix.any(axis=0)
-            return columns.mixed(block, left[used], right[used], mix[:, used])
+            return mix[:, used] @ self.at(forms[:, used], block).prod(axis=0)
 
         return Linearised(np.array([c.value for c in coefficients]), influence)
 

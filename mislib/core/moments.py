@@ -1,15 +1,13 @@
 """Weighted means within instrument cells."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from mislib.core.columns.variables import Factor, length, positions
-from mislib.core.covariances import definite_covariance
+from mislib.core.columns.variables import Factor, length
 from mislib.core.delta import Linearised
 from mislib.core.kernels import add_by_code, add_products_by_code, cell_influence
-from mislib.core.leave_out import in_means
+from mislib.core.resampling import in_means
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block
 
@@ -78,11 +76,7 @@ def totals_for_ratios(sample: Sample, cells: Factor, features: Features) -> Line
         return cell_influence(features(block), cells.codes[block], origin, by_cell)
 
     if not sample.variance.is_by_row:
-        found = of_means(sample, cell_totals(sample, cells, features), influence, cells)
-        if sample.variance.definite() is not sample.variance:
-            return found  # Only the final parameters can show a negative variance.
-        return replace(found, cov=_clustered_totals(sample, cells, features, size))
-
+        return of_means(sample, cell_totals(sample, cells, features), influence, cells)
     totals, lower = np.zeros((len(cells), size)), np.zeros((len(cells), size, size))
     for block, weight in sample.blocks():
         squares, codes = sample.squares(weight), cells.codes[block]
@@ -90,20 +84,3 @@ def totals_for_ratios(sample: Sample, cells: Factor, features: Features) -> Line
     blocks = lower + np.tril(lower, -1).mT
     cov = np.einsum("kl,kij->kilj", np.eye(len(cells)), blocks)
     return Linearised(totals, influence, cov.reshape(totals.size, -1))
-
-
-def _clustered_totals(
-    sample: Sample, cells: Factor, features: Features, size: int
-) -> Array:
-    """Return the covariance of `cell_totals`, from each unit's few that are not zero."""
-    from scipy import sparse  # Slow to import.
-
-    units, count = sample.variance.units(sample)
-    rows, grown = positions(sample.rows), in_means(sample, cells)
-    values = np.hstack([features(b) * w * grown(b) for b, w in sample.blocks()])
-    columns = size * cells.codes[rows].astype(np.intp) + np.arange(size)[:, None]
-    where = np.tile(units[rows], size), columns.ravel()
-    parts = sparse.coo_array((values.ravel(), where), (count, size * len(cells)))
-    is_dense = count * parts.shape[1] <= 4 * values.size
-    sums = parts.toarray() if is_dense else parts.tocsr()
-    return definite_covariance(sample, sums, sums)

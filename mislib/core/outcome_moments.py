@@ -7,8 +7,9 @@ moments carry the error of both.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,7 @@ from mislib.core.sample import Sample
 from mislib.core.types import Array, Block, Map
 
 
-@dataclass(frozen=True)
-class OutcomeMoments:
+class OutcomeMoments(NamedTuple):
     """``moments.value[k, a, b]`` is the mean of ``y**a * t**b`` in cell k.
 
     Here y is the outcome net of the controls, centred, and divided by `scale`.
@@ -39,8 +39,7 @@ class OutcomeMoments:
     remarks: Sequence[Remark]
 
 
-@dataclass(frozen=True)
-class ControlPath:
+class ControlPath(NamedTuple):
     """The moments of ``y**a * t**b``, for a up to 1, as theta1 moves the controls' part.
 
     `forward` is the slope of y on t, and `reverse` the inverse slope of t on y, both

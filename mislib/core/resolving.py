@@ -3,24 +3,22 @@
 import re
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from mislib.core.arguments import check_level
 from mislib.core.cautions import Remark
-from mislib.core.checks.dropped_rows import doubt_dropped
-from mislib.core.checks.levels import doubt_twins
-from mislib.core.checks.weights import doubt_counts
+from mislib.core.checks.sizes import doubt_counts
+from mislib.core.checks.slips import doubt_dropped, doubt_twins
 from mislib.core.columns.codebook import merged_spellings
 from mislib.core.columns.population import PROBABILITY
 from mislib.core.columns.table import CAUTIONS, NOTE, Column, Table, as_list
 from mislib.core.columns.variables import Columns, Variable, binary, numeric, positions
 from mislib.core.errors import DataError, NotIdentifiedError, checked_arithmetic, listed
-from mislib.core.formulas.controls import Regressors
-from mislib.core.formulas.treatment_terms import TreatmentTerms
+from mislib.core.formulas.controls import Regressors, TreatmentTerms
 from mislib.core.options import OPTIONS, DesignOptions
 from mislib.core.sample import Sample
 from mislib.core.types import Data
@@ -91,8 +89,7 @@ def resolve(
     return replace(sample, remarks=(*sample.remarks, *remarks))
 
 
-@dataclass(frozen=True)
-class _Call:
+class _Call(NamedTuple):
     """A call's columns and options. A row is dropped if it lacks one that is `needed`."""
 
     table: Table

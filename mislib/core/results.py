@@ -81,7 +81,7 @@ class Estimate(Result):
     tests: Mapping[str, HypothesisTest] = field(default_factory=dict)
     _divisor: Divisor | None = field(default=None, kw_only=True)
     # The names of the columns in each role.
-    _roles: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
+    _roles: Mapping[str, str] = field(default_factory=dict, kw_only=True)
 
     @property
     def df(self) -> float:
@@ -127,17 +127,17 @@ class Estimate(Result):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = self.tidy().set_axis(["b", "se", "ci95l", "ci95u", "p"], axis=1)
         table[["ci95l", "ci95u"]] = self.conf_int(0.95)
-        names = dict(zip(["beta"], self._roles.get("t", ()), strict=False))
-        table = table.rename(names | {"intercept": "Intercept"})
+        names = {"beta": self._roles.get("t", "beta"), "intercept": "Intercept"}
+        table = table.rename(names)
         return table.assign(t=table["b"] / table["se"]).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:
-        return "".join(self._roles.get("y", ()))
+        return self._roles.get("y", "")
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._roles.get("absorb", ())) or None
+        return self._roles.get("absorb", "").replace(", ", "+") or None
 
     def __maketables_stat__(self, key: str) -> object:
         return {"N": self.nobs, "se_type": self.report.covariance}.get(key)
@@ -153,11 +153,7 @@ class Estimate(Result):
         """Draw the estimates of the effect, with their intervals."""
         table = self.tidy()
         effects = table.index.str.match(r"(abs_)?beta($|\[)")
-        table = (
-            table[effects]
-            if effects.any()
-            else table.drop(["alpha0", "alpha1"], errors="ignore")
-        )
+        table = table[effects if effects.any() else ~table.index.str.match("alpha")]
         if self.groups is not None:
             groups = self.groups[self.groups.index.isin(table.index, level=-1)]
             df = groups.get("df", [np.inf])

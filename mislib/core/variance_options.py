@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mislib.core import variance_kinds
+from mislib.core import variance
 from mislib.core.arguments import check_choice, check_numbers
 from mislib.core.cautions import Caution
-from mislib.core.checks.nesting import doubt_nesting
-from mislib.core.checks.replicates import check_replicates
+from mislib.core.checks.slips import doubt_nesting
 from mislib.core.columns.periods import periods
 from mislib.core.columns.table import Table, as_list
 from mislib.core.columns.variables import Columns, Factor, factorize, numeric, positions
 from mislib.core.errors import DataError, checked_arithmetic, listed
 from mislib.core.options import Replicates
-from mislib.core.replicated import Replicated
+from mislib.core.replicated import Replicated, check_replicates
 from mislib.core.sample import Sample
 from mislib.core.types import Array
 from mislib.core.variance import Variance
@@ -61,19 +60,19 @@ def _newey_west(sample: Sample, lags: object) -> Variance:
             f"lags={lags} is over half of the {span:,} periods. Newey-West errors "
             "shrink towards zero with so many lags."
         )
-    return variance_kinds.NeweyWest(time, int(lags), places)
+    return variance.NeweyWest(time, int(lags), places)
 
 
-def _two_way(sample: Sample) -> variance_kinds.TwoWay:
+def _two_way(sample: Sample) -> variance.TwoWay:
     named = sample.roles["cluster"].series
     ways = [Columns([one]).factor(sample.rows) for one in named]
     cells, rows = sample.factor("cluster"), positions(sample.rows)
     members = [_containing(way, cells, rows) for way in ways]
     fewest = min(ways, key=len)
-    return variance_kinds.TwoWay(fewest, ways=ways, cells=cells, members=members)
+    return variance.TwoWay(fewest, ways=ways, cells=cells, members=members)
 
 
-def _stratified(sample: Sample) -> variance_kinds.Stratified:
+def _stratified(sample: Sample) -> variance.Stratified:
     roles = [role for role in ("strata", "cluster") if role in sample.roles]
     columns = [column for role in roles for column in sample.roles[role].series]
     rows = np.flatnonzero(np.all([column.notna() for column in columns], axis=0))
@@ -91,7 +90,7 @@ def _stratified(sample: Sample) -> variance_kinds.Stratified:
             "Otherwise merge each such stratum with a similar one, giving their units "
             "distinct labels, or leave out strata=. Both err on the safe side."
         )
-    return variance_kinds.Stratified(units, strata=strata, members=members, sizes=sizes)
+    return variance.Stratified(units, strata=strata, members=members, sizes=sizes)
 
 
 @checked_arithmetic()
@@ -151,5 +150,5 @@ def read_variance(
         return _stratified(sample), doubt_nesting(sample)
     if len(cluster) == 2:
         return _two_way(sample), []
-    kind = variance_kinds.Jackknife if "errors" in given else Variance
+    kind = variance.Jackknife if "errors" in given else Variance
     return kind(sample.factor("cluster") if cluster else None), []

@@ -4,12 +4,12 @@ import os
 import struct
 import tempfile
 from contextlib import suppress
-from dataclasses import dataclass
 from hashlib import sha256
 from http.client import HTTPException, IncompleteRead
 from io import BytesIO
 from numbers import Real
 from pathlib import Path
+from typing import NamedTuple
 from urllib.error import HTTPError
 from urllib.request import urlopen
 
@@ -41,8 +41,7 @@ _OLD_NAMES = {"GHB": "LAB10", "GHB_B": "L10_B", "GHB_C": "L10_C"}
 _SIGNATURE = b"HEADER RECORD*******LIBRARY HEADER RECORD"
 
 
-@dataclass(frozen=True)
-class _File:
+class _File(NamedTuple):
     """One component of one wave, and the respondents that its DEMO file lists."""
 
     component: str

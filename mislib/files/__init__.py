@@ -18,8 +18,7 @@ from mislib.core.cautions import warn
 from mislib.core.columns.codebook import ENTRIES
 from mislib.core.columns.table import FILE_NAMES, FILE_NOTES, matching, no_such_column
 from mislib.files.formats import MAX_BYTES, unpacked
-from mislib.files.request import Request
-from mislib.files.wanted import columns_named
+from mislib.files.request import Request, columns_named
 
 __all__ = ["MAX_BYTES", "read_for", "read_table"]
 

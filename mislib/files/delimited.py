@@ -100,7 +100,6 @@ class _Text:
         self.separator = _find_separator(lines) if separator is None else separator
         if not isinstance(self.separator, str) or len(self.separator) != 1:
             raise DataError(f"cannot be split by {separator!r}: give one character.")
-        self._mark = request.decimal or ("," if self.separator == ";" else ".")
         is_split = separator or request.header or set(text) & set(_SEPARATORS)
         lengths = {len(line.rstrip("\n")) for line in lines if line.strip()}
         if not is_split and re.match(r"[A-Z ]*\d{5}", text) and len(lengths) == 1:
@@ -157,16 +156,7 @@ class _Text:
         body = self._regular_body(start, width, wanted) if is_plain and wanted else None
         return body or self._irregular_body(start, width, wanted)
 
-    def _types(self, start: int, wanted: list[int]) -> dict[int, str]:
-        """Let pyarrow convert long fractions, which have one reading only."""
-        fraction, types = re.compile(rf"-?\d+[{self._mark}]\d{{6,}}"), {}
-        for k in wanted:
-            cells = {row[k] for row in self.head[start:] if k < len(row)} - {""}
-            is_float = len(cells) > 50 and all(map(fraction.fullmatch, cells))
-            types[k] = "float64" if is_float else "string"
-        return types
-
-    def _parse(self, offset: int, width: int, types: dict[int, str]) -> Any:
+    def _parse(self, offset: int, width: int, wanted: list[int]) -> Any:
         """Return an Arrow table of some columns, or None if the rows do not fit."""
         with (
             suppress(pa.ArrowInvalid, UnicodeError),
@@ -179,15 +169,14 @@ class _Text:
                     column_names=[str(k) for k in range(width)],
                     encoding=self.encoding,
                     # Threads hold many blocks at once, unwanted columns and all.
-                    use_threads=2 * len(types) > width,
+                    use_threads=2 * len(wanted) > width,
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.separator, ignore_empty_lines=False
                 ),
                 pyarrow.csv.ConvertOptions(
-                    include_columns=[str(k) for k in types],
-                    column_types={str(k): kind for k, kind in types.items()},
-                    decimal_point=self._mark,
+                    include_columns=[str(k) for k in wanted],
+                    column_types={str(k): "string" for k in wanted},
                     null_values=[""],
                     strings_can_be_null=True,
                 ),
@@ -218,9 +207,7 @@ class _Text:
         pieces = pieces[-grid.SEARCHED_ROWS :]
         last = [piece.decode(self.encoding, "replace") for piece in pieces]
         count += not end.endswith(b"\n")
-        table = self._parse(len(above), width, self._types(start, wanted))
-        if table is None:
-            table = self._parse(len(above), width, dict.fromkeys(wanted, "string"))
+        table = self._parse(len(above), width, wanted)
         if table is None or len(table) != count or last[-1].count('"') % 2:
             return None
         blank = []

@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mislib.core import plain
-from mislib.core.columns.answers import yes_or_no
-from mislib.core.columns.codebook import is_amount, is_no_answer, labels_entry
+from mislib.core.columns import codebook
 from mislib.files.request import Request
 
 
@@ -39,8 +38,8 @@ def with_labels(
     codes = sorted(column.dropna().unique()) if labels else []
     words = {code: labels[code] for code in codes if code in labels}
     is_partial = len(words) < len(codes)
-    meanings = {yes_or_no(code): words.get(code) for code in codes}
-    if None not in meanings and None in map(yes_or_no, meanings.values()):
+    meanings = {codebook.yes_or_no(code): words.get(code) for code in codes}
+    if None not in meanings and None in map(codebook.yes_or_no, meanings.values()):
         if re.match(r"(?i)yes\b.*\nnot?\b", f"{meanings.get(0)}\n{meanings.get(1)}"):
             request.guesses.append(
                 f"has 1 for {meanings[1]!r} in column {name!r}, and estimators take 1 for "
@@ -52,7 +51,8 @@ def with_labels(
         words = {
             code: word
             for code, word in words.items()
-            if is_no_answer(word) or not (code in scale or is_amount(code, word))
+            if codebook.is_no_answer(word)
+            or not (code in scale or codebook.is_amount(code, word))
         }
     # Two codes with one label stay apart: they may be two villages with one name.
     uses = Counter(words.values())
@@ -61,7 +61,7 @@ def with_labels(
         values[code] = word if uses[word] == 1 else f"{word} ({plain(code)})"
     if labels or hidden is not None:
         every = [(values.get(code, code), code, labels[code]) for code in labels]
-        request.codebook[name] = labels_entry(every, hidden)
+        request.codebook[name] = codebook.labels_entry(every, hidden)
     if not words:
         return column
     named = column.astype(object).map(values)

@@ -15,8 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mislib.core import Array, DataError, plain
-from mislib.core.columns.answers import yes_or_no
-from mislib.core.columns.codebook import spellings_entry
+from mislib.core.columns.codebook import spellings_entry, yes_or_no
 from mislib.files.request import Request
 
 Text = Any  # An Arrow array of strings, perhaps in chunks.
@@ -340,8 +339,6 @@ def typed(name: str, cells: Cells, notation: Notation, request: Request) -> pd.S
     text, stored = cells.text, cells.stored
     if not len(text):
         return pd.Series([], dtype=float)
-    if text.type != pa.string():  # The parser has converted it.
-        return text.to_pandas().copy()
     if cells.is_dates:
         return pd.to_datetime(text.to_pandas(), format="ISO8601")
     if (numbers := _plain_numbers(text, request.decimal)) is None:

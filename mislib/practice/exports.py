@@ -1,4 +1,8 @@
-"""A table that can be sent: as LaTeX, Markdown or CSV, in the reader's own words."""
+"""A table that can be sent: as LaTeX, Markdown or CSV, in the reader's own words.
+
+pandas' LaTeX exporter leaves ``<``, ``>`` and ``|`` as they are, and its Markdown one
+escapes nothing. Each also needs a further package.
+"""
 
 import os
 import re
@@ -10,11 +14,43 @@ from typing import NamedTuple
 import pandas as pd
 
 from mislib import core
-from mislib.practice import markup
 
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+    }
+)
 Destination = str | os.PathLike[str] | None
 Labels = Mapping[str, str] | None
 Number = Callable[[float], str]
+
+
+def one_line(text: str) -> str:
+    """Turn line breaks and other control characters into spaces."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
+
+
+def latex(text: str) -> str:
+    """Escape text for LaTeX, where two hyphens would also join into a dash."""
+    return re.sub("-(?=-)", "-{}", one_line(text).translate(_LATEX))
+
+
+def markdown(text: str) -> str:
+    """Escape text for a Markdown table cell, or a paragraph."""
+    return re.sub(r"[\\`*_{}\[\]<>|&$~#@^%]|^[-+=](?!\d)", r"\\\g<0>", one_line(text))
+
+
+def spreadsheet(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    text = one_line(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 class Sheet(NamedTuple):
@@ -38,9 +74,9 @@ def worded(labels: Labels, title: str, texts: Iterable[str]) -> dict[str, str]:
     return words | {key: str(label) for key, label in (labels or {}).items()}
 
 
-def first_sentence(text: str) -> str:
-    """Cut a warning down to its finding."""
-    return re.split(r"(?<=\.) (?=[A-Z])", text)[0]
+def warning(text: str, details: bool) -> str:
+    """Return a warning in full, or cut down to its first sentence."""
+    return text if details else re.split(r"(?<=\.) (?=[A-Z])", text)[0]
 
 
 def _deliver(text: str, path: Destination, encoding: str = "utf-8") -> str | None:
@@ -56,7 +92,7 @@ def _deliver(text: str, path: Destination, encoding: str = "utf-8") -> str | Non
 
 
 def _latex_row(cells: list[str], width: int) -> str:
-    label, *figures = map(markup.latex, cells)
+    label, *figures = map(latex, cells)
     if not figures:
         return rf"\multicolumn{{{width}}}{{l}}{{\emph{{{label}}}}} \\"
     signed = (re.sub(r"(?<!e)-(?=\d|inf)", "$-$", cell) for cell in figures)
@@ -92,7 +128,7 @@ class Exported(ABC):
         """
         table = self.tidy()
         for name in filter(lambda name: table[name].dtype.kind == "O", table):
-            table[name] = table[name].map(markup.spreadsheet)
+            table[name] = table[name].map(spreadsheet)
         text = table.to_csv(index=bool(table.index.name), lineterminator="\n")
         return _deliver(text, path, "utf-8-sig")
 
@@ -108,13 +144,13 @@ class Exported(ABC):
         title, head, rows, notes = self._laid_out(labels, digits, details)
 
         def line(cells: list[str]) -> str:
-            texts = list(map(markup.markdown, cells))
+            texts = list(map(markdown, cells))
             if len(cells) == 1:
                 texts = [f"*{texts[0].strip()}*", *[""] * (len(head) - 1)]
             return f"| {' | '.join(texts)} |"
 
         table = [line(head), "|:--|" + "--:|" * (len(head) - 1), *map(line, rows)]
-        parts = [markup.markdown(title), "\n".join(table), *map(markup.markdown, notes)]
+        parts = [markdown(title), "\n".join(table), *map(markdown, notes)]
         return _deliver("\n\n".join(parts) + "\n", path)
 
     def to_latex(
@@ -146,15 +182,15 @@ class Exported(ABC):
         title, head, rows, notes = self._laid_out(labels, digits, details)
         lines = [
             r"\begingroup\footnotesize",
-            rf"\noindent {markup.latex(title)}\par\smallskip",
+            rf"\noindent {latex(title)}\par\smallskip",
             rf"\noindent\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
             r"\toprule",
-            "{}" + " & ".join(map(markup.latex, head)) + r" \\",
+            "{}" + " & ".join(map(latex, head)) + r" \\",
             r"\midrule",
             *(_latex_row(row, len(head)) for row in rows),
             r"\bottomrule",
             r"\end{tabular}\par\smallskip",
-            *(rf"\noindent {markup.latex(note)}\par" for note in notes),
+            *(rf"\noindent {latex(note)}\par" for note in notes),
             r"\endgroup",
         ]
         return _deliver("\n".join(lines) + "\n", path)

@@ -109,9 +109,8 @@ def forest(
     if ax is None:
         size = 7.2, 1.3 + 0.28 * len(table)
         _, ax = plt.subplots(figsize=size, layout="constrained")
-    ax.set(
-        xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=plots.literal(words["title"])
-    )
+    title = plots.literal(words["title"])
+    ax.set(xlim=xlim, ylim=(len(table) - 0.5, -0.5), xlabel=title)
     ax.axvline(0, color="0.7", lw=0.8, zorder=0)
     rows = enumerate(table.itertuples())
     margin = [_draw_row(ax, place, row, results.get(row.Index)) for place, row in rows]

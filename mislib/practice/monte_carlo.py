@@ -1,4 +1,4 @@
-"""The one Monte Carlo loop, and how an answer is scored."""
+"""The one Monte Carlo loop, how an answer is scored, and statistics over replications."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mislib import core
-from mislib.core import Data
+from mislib.core import Array, Data
+
+Row = dict[str, Any]
 
 
 def trials(
@@ -89,3 +91,31 @@ def score(result: core.Estimate | core.Bounds | Exception, truth: float) -> Scor
     width = sum(high - low for low, high in pieces)
     verdicts = bool(result.cautions), is_empty, holds(truth), not holds(0)
     return Score(True, *verdicts, error, width, result.nobs)
+
+
+def mean_row(statistic: str, values: Array) -> Row:
+    """Return a mean over replications, with its Monte Carlo standard error."""
+    if len(values) < 2:  # A short run may have too few.
+        return {"statistic": statistic, "value": np.nan, "mc_se": np.nan}
+    error = float(np.std(values, ddof=1) / np.sqrt(len(values)))
+    return {"statistic": statistic, "value": float(np.mean(values)), "mc_se": error}
+
+
+def sd_row(statistic: str, values: Array) -> Row:
+    """Return a standard deviation, with an error that allows for heavy tails."""
+    if len(values) < 2:
+        return mean_row(statistic, values)
+    squares = mean_row(statistic, (values - values.mean()) ** 2)
+    sd = float(np.std(values, ddof=1))
+    return squares | {"value": sd, "mc_se": squares["mc_se"] / (2 * sd or 1)}
+
+
+def median_row(statistic: str, values: Array, method: Any = "linear") -> Row:
+    """Return a median, with an error from the order statistics around it."""
+    if not len(values):
+        return mean_row(statistic, values)
+    reach = min(0.5, 1 / np.sqrt(len(values)))  # Two binomial standard errors.
+    chances = [0.5 - reach, 0.5, 0.5 + reach]
+    low, median, high = np.quantile(values, chances, method=method).tolist()
+    error = (high - low) / 4 if np.isfinite(high) else np.inf
+    return {"statistic": statistic, "value": median, "mc_se": error}

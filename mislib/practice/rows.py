@@ -4,15 +4,13 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mislib import core
 from mislib.methods.differential.error_cap import ErrorCapBounds
 from mislib.methods.higher_moments.iv_bounds import IVBounds
 from mislib.methods.mr_late.proxies import PLAIN_IV
-from mislib.practice.exports import Number, first_sentence
-from mislib.practice.markup import one_line
+from mislib.practice.exports import Number, one_line, warning
 from mislib.registry import METHODS
 
 NUMBERS = ["estimate", "std_error", "lower", "upper", "conf_lower", "conf_upper"]
@@ -68,14 +66,12 @@ def _diagnostics(result: core.Estimate | core.Bounds) -> str:
     return " ".join(found)
 
 
-def warning_notes(cells: pd.Series, short: bool = False) -> list[str]:
+def warning_notes(cells: pd.Series, details: bool = True) -> list[str]:
     """Give each warning once, after the names of the methods that raised it."""
     users: dict[str, list[str]] = {}
     for name, cell in cells.items():
         for caution in cell.splitlines():
-            users.setdefault(first_sentence(caution) if short else caution, []).append(
-                name
-            )
+            users.setdefault(warning(caution, details), []).append(name)
     # What concerns most rows comes first, since a plot has room for only a few.
     ordered = sorted(users, key=lambda caution: -len(users[caution]))
     return [f"{', '.join(users[caution])}: {caution}" for caution in ordered]
@@ -136,16 +132,10 @@ def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:
     notes = [f"Target of {', '.join(by)}: {aim}." for aim, by in aims.items() if aim]
     if plain := [name for name in results if PLAIN_IV in results[name].report.notes]:
         notes.append(f"{', '.join(plain)}: {PLAIN_IV}")
-    if "iv" in results and "iv_bounds" in results:
-        slope, ends = (
-            results["iv"].tidy().iat[0, 0],
-            results["iv_bounds"].tidy().iloc[:, :2],
+    if {"iv", "iv_bounds"} <= results.keys() and "step" in results["iv"].report.target:
+        notes.append(
+            "iv takes z as it is, and the bounds a dummy for each of its values."
         )
-        if (
-            "step of z" in results["iv"].report.target
-            and not np.isclose(slope, ends).any()
-        ):
-            notes.append("iv takes z as it is, and the bounds a dummy for each value.")
     if len(users) <= 1:
         return [*(f"Rows: {rows}." for rows in users), *notes]
     each = [f"{', '.join(names)}: {rows}." for rows, names in users.items()]

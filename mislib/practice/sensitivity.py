@@ -15,14 +15,7 @@ from mislib.methods.higher_moments.gms import search
 from mislib.methods.higher_moments.gms.kernels import Tables
 from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
 from mislib.methods.higher_moments.sharp_set import SharpSet, finish_sharp_set
-from mislib.practice.exports import (
-    Exported,
-    Labels,
-    Number,
-    Sheet,
-    first_sentence,
-    worded,
-)
+from mislib.practice import exports
 from mislib.practice.rows import MARK, span
 from mislib.registry import method
 
@@ -37,7 +30,7 @@ _AXES = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Exported, core.Result):
+class Sensitivity(exports.Exported, core.Result):
     """The effect at each of a grid of assumed error rates.
 
     Attributes
@@ -79,21 +72,15 @@ class Sensitivity(Exported, core.Result):
         text = rows.drop(columns="allowed").map(core.number)
         return text.assign(allowed=rows["allowed"].to_numpy())
 
-    def _sheet(self, number: Number, details: bool, labels: Labels) -> Sheet:
+    def _sheet(
+        self, number: exports.Number, details: bool, labels: exports.Labels
+    ) -> exports.Sheet:
         head = ["False positives", "False negatives", "Effect", "Std. error"]
         head += [f"{100 * self.level:g}% interval", "Allowed"]
-        report, rows = self.report, []
-        for (
-            which,
-            *rates,
-            beta,
-            error,
-            lower,
-            upper,
-            allowed,
-        ) in self._shown().itertuples():
+        report, shown, rows = self.report, self._shown(), []
+        for which, *rates, beta, error, low, high, allowed in shown.itertuples():
             rows += [[f"The {which} effect"]] if which else []
-            figures = number(beta), number(error), span(lower, upper, number)
+            figures = number(beta), number(error), span(low, high, number)
             rows.append([*(f"{100 * rate:.3g}%" for rate in rates), *figures, allowed])
         cautions = [text for _, text in report.cautions]
         notes = [
@@ -102,13 +89,10 @@ class Sensitivity(Exported, core.Result):
             f"Rows: {dict(report.lines())['Rows']}. Standard errors: {report.covariance}.",
             *([f"Assumes {report.assumptions}."] if details else []),
             *(note for note in report.notes if note not in cautions),
-            *(
-                f"{MARK} {text if details else first_sentence(text)}"
-                for text in cautions
-            ),
+            *(f"{MARK} {exports.warning(text, details)}" for text in cautions),
         ]
-        title, *head = worded(labels, report.method, head).values()
-        return Sheet(title, head, rows, [" ".join(notes)])
+        title, *head = exports.worded(labels, report.method, head).values()
+        return exports.Sheet(title, head, rows, [" ".join(notes)])
 
     def _lines(self) -> list[tuple[str, str]]:
         count = f"{self.table['allowed'].sum():,} of {len(self.table):,}"

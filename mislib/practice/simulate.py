@@ -15,8 +15,8 @@ from mislib.core import Data
 from mislib.core.progress import progress
 from mislib.designs.base import Design
 from mislib.interface import check_arguments, settled
-from mislib.practice.monte_carlo import Score, score, spread, trials
-from mislib.practice.summaries import mean_row, median_row, sd_row
+from mislib.practice import monte_carlo
+from mislib.practice.monte_carlo import Score, mean_row, median_row, score, sd_row
 from mislib.registry import METHODS, choose, name_of
 
 Call = Callable[[Data], Any]
@@ -81,7 +81,9 @@ def _replicate(
 ) -> list[Score]:
     """Score one sample. Its `stream` is the study's seed, the size and its own number."""
     rng = np.random.default_rng(stream)
-    (results,) = trials(partial(draw, stream[1]), calls, [rng], core.REFUSALS)
+    (results,) = monte_carlo.trials(
+        partial(draw, stream[1]), calls, [rng], core.REFUSALS
+    )
     return list(map(score, results, truths))
 
 
@@ -204,7 +206,9 @@ def simulate(
     task, rows = partial(_replicate, draw, list(calls.values()), truths), []
     for size in dict.fromkeys(sizes):
         streams = ((entropy, size, number) for number in range(count))
-        samples = list(progress(spread(task, streams, jobs), f"n={size}", count))
+        samples = list(
+            progress(monte_carlo.spread(task, streams, jobs), f"n={size}", count)
+        )
         for place, name in enumerate(calls):
             scores = [sample[place] for sample in samples]
             judged = chain(*samples) if methods is None else scores

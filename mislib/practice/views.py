@@ -36,7 +36,7 @@ class Comparison(Exported):
           result has the method's key assumption;
         - ``diagnostics``, which end with the warnings;
         - ``reason``: why the row has no answer, or ``""`` if it has one;
-        - ``warnings``: every warning and rejection, one on each line, or ``""`` if there is none.
+        - ``warnings``: every warning and rejection, one on each line, or else ``""``.
     results : dict
         The full result of each method that returned one, by name.
     level : float
@@ -97,10 +97,8 @@ class Comparison(Exported):
 
     def _sheet(self, number: Number, details: bool, labels: Labels) -> Sheet:
         table, text = self.table, self._formatted(MARK, number)
-        label, ran = (
-            self._words(labels).__getitem__,
-            table.index.isin(list(self.results)),
-        )
+        label = self._words(labels).__getitem__
+        ran = table.index.isin(list(self.results))
         has_answer = ran & text.iloc[:, :3].ne("").any(axis=1)
         rows, found = [], self.results.values()
         for group, part in text[has_answer].groupby(table["group"], sort=False):
@@ -110,7 +108,7 @@ class Comparison(Exported):
         notes = [*self.notes, *(f"Standard errors: {kind}." for kind in kinds)]
         if failed := list(map(label, table.index[~has_answer & ~self._is_blocked])):
             notes.append(f"No answer from: {', '.join(failed)}.")
-        cautions = warning_notes(table["warnings"].rename(label), not details)
+        cautions = warning_notes(table["warnings"].rename(label), details)
         notes = [" ".join(notes), " ".join(f"{MARK} {one}" for one in cautions)]
         if details:
             notes += [f"{label(name)}: {words}" for name, words in self._assumed()]

@@ -9,8 +9,7 @@ import pandas as pd
 from mislib import core
 from mislib.core.progress import progress
 from mislib.interface import check_arguments
-from mislib.practice.monte_carlo import spread
-from mislib.practice.summaries import Row
+from mislib.practice.monte_carlo import Row, spread
 from mislib.replication import storage
 from mislib.replication.catalogue import select, table_of
 from mislib.replication.study import Cell, Study, grid

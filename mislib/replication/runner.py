@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mislib.core import DataError, check_choice
-from mislib.practice.monte_carlo import spread
-from mislib.practice.summaries import Row
+from mislib.practice.monte_carlo import Row, spread
 from mislib.replication import storage
 from mislib.replication.catalogue import STUDIES, select
 from mislib.replication.study import Cell, Study

@@ -13,8 +13,7 @@ import numpy as np
 
 from mislib.core import Array, DataError
 from mislib.designs.base import Design
-from mislib.practice.monte_carlo import trials
-from mislib.practice.summaries import Row
+from mislib.practice.monte_carlo import Row, trials
 from mislib.registry import METHODS
 
 Cell = dict[str, Any]

@@ -13,7 +13,7 @@ from scipy.stats import binom
 
 import mislib
 from mislib.core import resolving
-from mislib.core.checks import dropped_rows
+from mislib.core.checks import slips
 
 YTZ = dict(y="y", t="t", z="z")
 DROP = mislib.coded("t", treated=1, untreated=2, missing=8)
@@ -160,7 +160,7 @@ NO_GAP = {
 @pytest.mark.simulation
 def test_false_alarms_are_rare(case):
     count = sum(bool(fires(seed, **case)) for seed in range(200))
-    assert count <= binom.ppf(0.999, 200, dropped_rows.FALSE_ALARM)
+    assert count <= binom.ppf(0.999, 200, slips.FALSE_ALARM)
 
 
 def test_weights_decide_whose_share_it_is():

@@ -11,8 +11,13 @@ from mislib.designs import HaiderStephens
 from mislib.replication import scores
 from mislib.replication.catalogue import STUDIES
 from mislib.replication.studies import batch, hs20
-from mislib.replication.studies.hs20_estimators import closed_form, table_2, table_a4
-from mislib.replication.studies.hs20_sums import normal_sums, row_sums
+from mislib.replication.studies.hs20_sums import (
+    closed_form,
+    normal_sums,
+    row_sums,
+    table_2,
+    table_a4,
+)
 
 MODEL = dict(y="y", t="t", z="z")
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from mislib.core.arguments import check_choice, check_count
 from mislib.core.cautions import Caution
-from mislib.core.columns.answers import NO, YES, meanings_of, with_named_blanks
-from mislib.core.columns.codebook import SCREENED, doubt_absent, hidden_codes, labels_of
+from mislib.core.columns import codebook
 from mislib.core.columns.table import CAUTIONS, NOTE, CodedName, as_list, as_numbers
 from mislib.core.columns.variables import positions
 from mislib.core.errors import DataError, listed
@@ -23,35 +22,41 @@ def _doubt_unused(
     column: pd.Series, answers: pd.Index, matched: pd.Index, meanings: Meanings
 ) -> list[Caution]:
     """Name the listed values that are neither `matched` answers nor in the codebook."""
-    labelled = [shown for shown, _, _ in labels_of(column, answers)]
-    known = pd.Index([*matched, *labelled, *hidden_codes(column)[1]], object)
+    labelled = [shown for shown, _, _ in codebook.labels_of(column, answers)]
+    known = pd.Index([*matched, *labelled, *codebook.hidden_codes(column)[1]], object)
     absent = []
     for meaning, values in meanings.items():
-        values = [v for v in values if pd.notna(v) and v is not YES and v is not NO]
+        values = [
+            v
+            for v in values
+            if pd.notna(v) and v is not codebook.YES and v is not codebook.NO
+        ]
         unused = [
-            v for v in values if not any(meanings_of(column, known, {meaning: [v]}))
+            v
+            for v in values
+            if not any(codebook.meanings_of(column, known, {meaning: [v]}))
         ]
         # Codes for no answer are listed by the set, though few columns hold them all. In
         # a treatment a wrong one can do no harm, since every answer needs a meaning.
         is_idle = unused == values and not meanings["treated"]
         if meaning in ("treated", "untreated") or is_idle:
             absent += unused
-    return doubt_absent("mislib.coded", column, answers, absent)
+    return codebook.doubt_absent("mislib.coded", column, answers, absent)
 
 
 def _code(
     meanings: Meanings, unclear_as: str | None, column: pd.Series, rows: Rows
 ) -> pd.Series:
     blank = "unclear" if any(map(pd.isna, meanings["unclear"])) else "missing"
-    codes, answers = with_named_blanks(column, meanings, blank).factorize()
-    found = meanings_of(column, answers, meanings)
+    codes, answers = codebook.with_named_blanks(column, meanings, blank).factorize()
+    found = codebook.meanings_of(column, answers, meanings)
     matched = answers[[meaning is not None for meaning in found]]
     cautions = _doubt_unused(column, answers, matched, meanings)
     cautions += column.attrs.get(CAUTIONS, [])
     found.append(blank)  # A blank has code -1, which picks this last entry.
     if not meanings["treated"]:
         kept = column.mask(np.array([meaning == "missing" for meaning in found])[codes])
-        kept.attrs = {**column.attrs, SCREENED: True, CAUTIONS: cautions}
+        kept.attrs = {**column.attrs, codebook.SCREENED: True, CAUTIONS: cautions}
         return kept
     given = np.bincount(codes[positions(rows)] + 1, minlength=len(answers) + 1)[1:]
     unknown = [answers[code] for code in np.flatnonzero(given) if found[code] is None]
@@ -140,7 +145,7 @@ def coded(
     if unclear_as is not None:
         check_choice("unclear_as", unclear_as, ["no", "yes"])
         if not meanings["treated"] and not meanings["untreated"]:
-            meanings |= {"treated": [YES], "untreated": [NO]}
+            meanings |= {"treated": [codebook.YES], "untreated": [codebook.NO]}
         if not any(map(pd.isna, meanings["missing"])):
             meanings["unclear"].append(np.nan)
         elif any(map(pd.isna, meanings["unclear"])):

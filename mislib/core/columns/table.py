@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api import types
 
 from mislib.core.columns import codebook
-from mislib.core.columns.answers import yes_or_no
+from mislib.core.columns.codebook import yes_or_no
 from mislib.core.columns.population import Population
 from mislib.core.errors import DataError, listed
 from mislib.core.types import Array, Data, Rows

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.columns.answers import yes_or_no
-from mislib.core.columns.codebook import as_written
+from mislib.core.columns.codebook import as_written, yes_or_no
 from mislib.core.columns.table import as_numbers
 from mislib.core.errors import DataError, listed, plain
 from mislib.core.types import Array, Block, Rows
@@ -54,6 +53,10 @@ class Variable:
     marks: "tuple[Factor, int] | None" = None
     # For a term that holds the treatment, its values had each report been the other one.
     flipped: Callable[[Block], Array] | None = None
+
+    def flips(self, block: Block) -> Array:
+        """Return the change in each value, had the report been the other one."""
+        return (self.flipped or self.at)(block) - self.at(block)
 
     def extent(self, rows: Rows) -> tuple[float, float]:
         """Return the smallest and the largest value."""

@@ -16,9 +16,8 @@ from mislib.core.cautions import Caution
 from mislib.core.columns.table import Table, is_categorical
 from mislib.core.columns.variables import positions
 from mislib.core.errors import DataError
+from mislib.core.formulas import operators
 from mislib.core.formulas.functions import FUNCTIONS, stored, unwrapped, widened
-from mislib.core.formulas.operators import HELPERS, Operands
-from mislib.core.formulas.rewriting import ByRow, Rebound, callee, names_in
 from mislib.core.types import Array
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
@@ -82,30 +81,35 @@ class Expression:
             if "^" not in text:  # Python would move the brackets around it.
                 self.name = _as_python_prints(text)
         try:
-            tree = Rebound().visit(ast.parse(code, mode="eval"))
+            tree = operators.Rebound().visit(ast.parse(code, mode="eval"))
         except SyntaxError as error:
             hint = " For 1:3, write c(1, 2, 3)." if re.search(r"\d:\d", text) else ""
             raise DataError(
                 f"{text!r} is neither a column nor a formula: {error.msg}.{hint}"
             ) from None
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        self.called = set(map(callee, calls))
+        self.called = set(map(operators.callee, calls))
         self._check_names(tree)
-        filled = {n for c in calls if callee(c) in _SEE_MISSING for n in names_in(c)}
+        filled = {
+            n
+            for c in calls
+            if operators.callee(c) in _SEE_MISSING
+            for n in operators.names_in(c)
+        }
         self.columns = list(self._aliases)
         self.needs = [n for n, alias in self._aliases.items() if alias not in filled]
-        self._code = ast.unparse(ByRow().visit(tree))
+        self._code = ast.unparse(operators.ByRow().visit(tree))
         self.is_labels = bool(re.match(r"(C|factor)\(\w+[,)]", self._code))
 
     def _check_names(self, tree: ast.Expression) -> None:
-        known = {*FUNCTIONS, *HELPERS, "_as_numeric", *self._aliases.values()}
+        known = {*FUNCTIONS, *operators.HELPERS, "_as_numeric", *self._aliases.values()}
         for node in ast.walk(tree):
             if isinstance(node, ast.arg):
                 known.add(node.arg)
             elif isinstance(node, ast.comprehension):
-                known |= names_in(node.target)
-        is_list = isinstance(tree.body, ast.Call) and callee(tree.body) == "c"
-        for name in sorted(names_in(tree) - known):
+                known |= operators.names_in(node.target)
+        is_list = isinstance(tree.body, ast.Call) and operators.callee(tree.body) == "c"
+        for name in sorted(operators.names_in(tree) - known):
             if name not in self.called:
                 self._alias(name)  # Reading it says which column was probably meant.
             elif name != "c" or is_list:
@@ -175,9 +179,9 @@ class Expression:
     def _run(self, rows: Array) -> tuple[Any, list[Caution]]:
         if self.called & _SEE_NEIGHBOURS and len(rows) < len(self._table):
             raise self._refusal("some rows are dropped")
-        operands = Operands(self._table, rows, self.source)
+        operands = operators.Operands(self._table, rows, self.source)
         own = {a: operands.column(n, self.is_labels) for n, a in self._aliases.items()}
-        names = {**FUNCTIONS, **HELPERS, **own, "_rows": operands}
+        names = {**FUNCTIONS, **operators.HELPERS, **own, "_rows": operands}
         # The levels of ``C(age // 10)`` are whole numbers, and are named so.
         if all(column.dtype.kind != "f" for column in own.values()):
             names |= {n: partial(FUNCTIONS[n], whole=True) for n in ("C", "factor")}

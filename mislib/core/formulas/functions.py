@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from mislib.core.columns.answers import answers_named, yes_or_no
-from mislib.core.columns.codebook import stored_codes
+from mislib.core.columns.codebook import answers_named, stored_codes, yes_or_no
 from mislib.core.columns.table import as_numbers, is_categorical
 from mislib.core.columns.variables import spell
 from mislib.core.errors import listed

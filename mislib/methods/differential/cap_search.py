@@ -5,7 +5,7 @@ are a share p and their outcomes add up to `total`. Each end is a search over p.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,8 +76,7 @@ class Tails:
             yield gap + excess, lines + np.array([price * share - excess, 0])
 
 
-@dataclass(frozen=True, eq=False)
-class Outcomes:
+class Outcomes(NamedTuple):
     """The centred outcomes of one `by` group, in increasing order, for each report."""
 
     values: Array

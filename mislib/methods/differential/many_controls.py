@@ -28,11 +28,9 @@ def fitted_by_effects(sub: Subsample, errors: Array) -> Array:
     """Return what the absorbed effects fit of the corrected `errors`, less its mean."""
     sample, corrected = sub.sample, np.zeros((len(errors), len(sub.weight)))
     corrected[:, sub.seen] = errors / sub.chance[sub.seen]
-    rests = core.demeaned(
-        sample, [core.Variable("", sample.spread(d)) for d in corrected]
-    )
+    each = [core.Variable("", sample.spread(row)) for row in corrected]
     centred = corrected - (corrected @ sub.weight)[:, None]
-    return centred - [sample.values(rest) for rest in rests]
+    return centred - [sample.values(rest) for rest in core.demeaned(sample, each)]
 
 
 def own_squares(sub: Subsample, errors: Array, basis: Array) -> Array:
@@ -50,10 +48,8 @@ def own_squares(sub: Subsample, errors: Array, basis: Array) -> Array:
     basis = basis[bool(sub.sample.effects) :]  # Absorbed effects hold the constant.
     parts: list[Any] = [basis[:, wrong].T, *core.leverages(sub.sample, sub.rows[wrong])]
     found = np.zeros((len(errors), len(errors), len(wrong)))
-    for codes, share in (
-        (sub.batches.codes[wrong], of_pairs),
-        (each, 1 - chance - of_pairs),
-    ):
+    of_rows = 1 - chance - of_pairs
+    for codes, share in (sub.batches.codes[wrong], of_pairs), (each, of_rows):
         if not (share > core.ROUNDING).any():
             continue
         _, first, units = np.unique(codes, return_index=True, return_inverse=True)

@@ -25,11 +25,8 @@ def _reliability(moments: Array, rates: Array) -> Array:
 def _effect(moments: Array, rates: Array, is_iv: bool) -> Array:
     """Return the effect, and the untreated's mean outcome if there are no controls."""
     (b, p, v, mean), alphas = core.entries(moments), core.entries(rates)
-    beta = (
-        theory.corrected_iv(b, *alphas)
-        if is_iv
-        else theory.corrected_ols(b, v, p, *alphas)
-    )
+    naive = (b,) if is_iv else (b, v, p)
+    beta = (theory.corrected_iv if is_iv else theory.corrected_ols)(*naive, *alphas)
     return np.stack([beta, mean - beta * theory.true_first_stage(p, *alphas)], axis=-1)
 
 
@@ -230,8 +227,8 @@ def known_rates(
     cautions = _contradiction(sample, rates, errors, found.report.df)
     if errors.max() > _LARGEST_ERROR:
         cautions += core.suspect(
-            f"A standard error of {errors.max():g} says almost nothing of a rate. A pair is "
-            "a rate and its standard error. For a range, use xi_bounds or sensitivity."
+            f"A standard error of {errors.max():g} says little of a rate. A pair is a "
+            "rate and its standard error. For a range, use xi_bounds or sensitivity."
         )
     result = RiskEstimate if has_risks(sample) else core.Estimate
     return found.adding(note, *cautions).estimate(result)

@@ -119,32 +119,26 @@ class Subsample:
         found, best = Batches(None, seen, 0.0), 0.0
         for factor in factors + [one for one in levels if len(one) >= _FEWEST_BATCHES]:
             codes = sample.codes(factor)
-            own, sizes, due = (
-                codes[seen],
-                np.bincount(codes),
-                np.bincount(codes, chance),
-            )
+            own, sizes = codes[seen], np.bincount(codes)
+            due = np.bincount(codes, chance)
             # Among a validated row's fellows: how many are validated too, and how many not.
             counts = np.bincount(own, minlength=len(sizes))
             excess = np.sum((counts - due)[own] - (1 - chance[seen]))
             tie = excess / (excess + counts @ (sizes - counts) or 1)
             noise = np.sqrt(2 * (2 + due) @ (due**2 * (sizes > 1)))
-            is_whole = tie > 0.8 and excess > 8
-            if (
-                is_whole or (tie > 0.02 and excess > 5 * noise)
-            ) and excess * tie > best:
+            is_clear = excess > (8 if tie > 0.8 else 5 * noise)
+            if is_clear and tie > 0.02 and excess * tie > best:
                 found, best = Batches(factor, own, tie), excess * tie
         return found
 
     def at_truth(self, variable: core.Variable) -> core.Variable:
         """Return a term with the truth in place of the report, wherever that is known."""
-        if (flipped := variable.flipped) is None:
+        if variable.flipped is None:
             return variable
         wrong = np.zeros(self.sample.size, bool)
         wrong[self.rows] = self.wrong
-        return replace(
-            variable, at=lambda b: np.where(wrong[b], flipped(b), variable.at(b))
-        )
+        at, flipped = variable.at, variable.flipped
+        return replace(variable, at=lambda b: np.where(wrong[b], flipped(b), at(b)))
 
     def expand(
         self, values: Array, extra: Array | float = 0
@@ -154,9 +148,7 @@ class Subsample:
         An estimated chance makes a stratum's mean stand in for all its rows, so only the
         deviations from it are weighted up. Its error also moves the means of `extra`.
         """
-        strata = (
-            np.zeros(len(self.known), np.intp) if self.strata is None else self.strata
-        )
+        strata = 0 * self.known if self.strata is None else self.strata
         own, chance = strata[self.seen], self.chance[self.seen]
         sums = np.array([np.bincount(own, self.mass * row) for row in values + extra])
         usual = sums / np.bincount(own, self.mass) * (self.strata is not None)

@@ -50,41 +50,31 @@ class TwoPhase:
         if not self.is_crowded:
             dummies = [one for effect in sample.effects for one in effect.dummies()]
             fitted = replace(sample, controls=dummies + controls, effects=())
-        model = self.reported = core.Regressions(
-            fitted, [t, sample.y, *sample.instruments]
-        )
+        variables = [t, sample.y, *sample.instruments]
+        model = self.reported = core.Regressions(fitted, variables)
         self.terms = [model.lead(t), *(one for one in model.controls if one.flipped)]
         self.controls = [one for one in controls if one in model.controls]
         if any(one.flipped for one in controls):
             self._require_cells()
 
         rows, self._moves = sub.rows, model.moves(self.terms)
-        self._errors = np.array(
-            [sub.at_truth(x).at(rows) - x.at(rows) for x in self.terms]
-        )
+        errors = [sub.at_truth(x).at(rows) - x.at(rows) for x in self.terms]
+        self._errors = np.array(errors)
         said = model.at(np.eye(len(model.products)), rows)
-        true, seen = (
-            (v * sub.mass) @ v.T for v in (said + self._moves.T @ self._errors, said)
-        )
+        both = said + self._moves.T @ self._errors, said
+        true, seen = ((columns * sub.mass) @ columns.T for columns in both)
         self._moments, self._absorbed = (true, seen, model.products), None
         if self.is_crowded:
             self._allow_for_many()
 
-    def _flips(self, block: Block) -> Array:
-        """Return the change in each term, were the report the other one."""
-        return np.array(
-            [x.flipped(block) - x.at(block) for x in self.terms if x.flipped]
-        )
-
     def _require_cells(self) -> None:
         """Refuse a term whose errors no validated row can show."""
         sub, rows = self.sub, core.positions(self.sample.rows)
-        flips, said = self._flips(rows), sub.report.at(rows)
+        flips, said = np.array([x.flips(rows) for x in self.terms]), sub.report.at(rows)
         flips /= np.abs(flips).max(axis=1, keepdims=True)
         for report in (1, 0):
-            every, seen = (
-                flips[:, (said == report) & kept] for kept in (True, sub.known)
-            )
+            every = flips[:, said == report]
+            seen = flips[:, (said == report) & sub.known]
             pair = np.array([every @ every.T, seen @ seen.T])
             for k, term in enumerate(self.terms, 1):
                 if np.ptp(np.linalg.matrix_rank(pair[:, :k, :k], rtol=1e-11)):
@@ -98,9 +88,8 @@ class TwoPhase:
         sub, model, (true, seen, everyone) = self.sub, self.reported, self._moments
         basis = model.fixed_basis()
         self._net = net = np.eye(len(true)) - everyone @ basis.T @ basis
-        self._own = many_controls.own_squares(
-            sub, self._errors, model.at(basis, sub.rows)
-        )
+        in_validated = model.at(basis, sub.rows)
+        self._own = many_controls.own_squares(sub, self._errors, in_validated)
         change = self._own.sum(axis=-1)
         if self.sample.effects:
             absorbed = many_controls.fitted_by_effects(sub, self._errors)
@@ -191,9 +180,8 @@ class TwoPhase:
         cov, own = np.zeros((2, 2)), np.zeros((2, 2, has_say.sum()))
         for pick in np.eye(len(found)):
             mix = np.kron([[1, 0], [-1, 1]], pick)
-            terms = np.hstack(
-                [both.influence(b, mix) for b in core.blocks(sample.rows)]
-            )
+            blocks = core.blocks(sample.rows)
+            terms = np.hstack([both.influence(block, mix) for block in blocks])
             parts = [(sample, sample.spread(terms))]
             part, _ = core.sandwich(sample, parts, 2)
             totals = [np.bincount(units, self.sub.weight * x)[has_say] for x in terms]
@@ -220,17 +208,15 @@ class TwoPhase:
         def parts(block: Block) -> Array:
             """Each row's part in the variance, if validated and found right, or wrong."""
             said = self._said(forms, block)[0]
-            other = said + forms @ self._moves.T @ self._flips(block)
+            other = said + forms @ self._moves.T @ [x.flips(block) for x in self.terms]
             both = np.array([said.prod(axis=0), other.prod(axis=0)])
             return factor(block) * (both - trust * both[0]) ** 2
 
         sums = np.zeros((3, len(found), 2))  # The last axis is the report.
         for block in core.blocks(sample.rows):
             (right, wrong), said = parts(block), sub.report.at(block)
-            sums += (
-                np.array([right, wrong, wrong**2])
-                @ ([1 - said, said] * chance(block)).T
-            )
+            by_report = [1 - said, said] * chance(block)
+            sums += np.array([right, wrong, wrong**2]) @ by_report.T
         reports = sub.report.at(sub.rows) == [[0], [1]]
         rates = (reports & sub.wrong) @ sub.mass / (reports @ sub.mass).clip(1e-300)
         rates = (rates * reports.sum(axis=1) + 0.5) / (reports.sum(axis=1) + 1)

@@ -1,6 +1,5 @@
 """Least squares and IV when the true treatment is known for a subsample."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -71,7 +70,7 @@ def _alone(sub: Subsample) -> Linearised:
 
 
 def _solved(sub: Subsample) -> tuple[TwoPhase, Solution, Solution, Array | float]:
-    """Return the model, its solutions at full and at the best trust, and each row's trust."""
+    """Return the model, its solutions at full and at the best trust, and the rows' trusts."""
     if np.ptp(sub.truth) == 0:
         raise core.NotIdentifiedError(
             f"{sub.name!r} is {sub.truth[0]:g} in every validated row. Validate both "
@@ -87,9 +86,8 @@ def _solved(sub: Subsample) -> tuple[TwoPhase, Solution, Solution, Array | float
             f"After correcting {sub.report.name!r} by {len(sub.rows):,} validated rows: "
             f"{cause}"
         ) from None
-    with suppress(
-        core.NotIdentifiedError
-    ):  # A control may vary only in the other rows.
+    # A control may vary only in the other rows, which a trust of zero ignores.
+    with suppress(core.NotIdentifiedError):
         return model, first, model.solve(trust), without
     return model, first, first, 1
 
@@ -100,10 +98,8 @@ def _fit_two_phase(
     is_group = sample is not whole.sample
     sub = Subsample(sample, probability, ["within"]) if is_group else whole
     model, first, best, trusts = _solved(sub)
-    slope, lead = (
-        best.slopes[model.terms[0]],
-        core.lead_name(model.terms[0], sub.report),
-    )
+    slope, lead = best.slopes[model.terms[0]], model.terms[0].name
+    lead = "beta" if lead == sub.report.name else lead
     found, remarks = {lead: slope}, list[core.Remark]()
     found |= {} if is_group or sample.effects else {"intercept": best.intercept}
     names = core.control_names(model.controls, _TAKEN)
@@ -118,10 +114,8 @@ def _fit_two_phase(
     every = [*found.values(), *best.take_up]
     main = model.linearise(every, best.total, trusts)
     # Errors that went unseen matter little to the other controls, which may be many.
-    fixed = {n for n, one in zip(names, model.controls, strict=True) if not one.flipped}
-    places = [
-        k for k, name in enumerate([*found, *best.take_up]) if name not in [*fixed]
-    ]
+    fixed = {id(best.slopes[one]) for one in model.controls if not one.flipped}
+    places = [k for k, one in enumerate(every) if id(one) not in fixed]
     unseen = np.zeros(len(every))
     unseen[places] = model.unseen([every[k] for k in places], best.trust)
 
@@ -159,17 +153,14 @@ def _by_batch(sub: Subsample, shared: core.LinearOptions) -> Sample:
     if any(sample.is_nested(batches, way) for way in ways):
         return sample
     found = f"{sub.name!r} is known for whole values of {name!r} at a time"
-    variance = sample.variance
-    if shared.get("lags") is None and all(
-        sample.is_nested(way, batches) for way in ways
-    ):
-        kind = type(variance) if variance.leaves_out else core.Variance
-        variance = kind(batches)
-        remarks: Sequence[core.Remark] = [f"{found}, so those are the clusters."]
+    variance, remarks = sample.variance, list[core.Remark]()
+    holds_all = all(sample.is_nested(way, batches) for way in ways)
+    if holds_all and shared.get("lags") is None:
+        variance = (type(variance) if variance.leaves_out else core.Variance)(batches)
+        remarks.append(f"{found}, so those are the clusters.")
     else:
-        remarks = core.contradicted(
-            f"{found}, so the standard errors are too small. Pass cluster={name!r}."
-        )
+        harm = f"{found}, so the standard errors are too small."
+        remarks += core.contradicted(f"{harm} Pass cluster={name!r}.")
     return replace(sample, variance=variance, remarks=[*sample.remarks, *remarks])
 
 
@@ -247,7 +238,7 @@ def validated(
 
     Many dummies would bias the corrected cross-products. That bias is removed once the
     controls and absorbed levels number over 30, or over half the root of the validated
-    units. The removal is exact for one absorbed effect, and for others of up to 2,000
+    units. The removal is exact for one absorbed effect, and for others of up to 1,000
     levels whose dummies would have up to 50 million cells. Beyond that it is approximate.
 
     Examples

@@ -1,7 +1,7 @@
 """What the four matrices Q[z, v] say about Assumptions 1 and 2 of ks22."""
 
-from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,18 @@ from mislib.methods.eigen.kernels import descend
 DOUBT = 0.05
 
 
-@dataclass(frozen=True)
-class Labels:
+class Labels(NamedTuple):
     """The user's names, for messages and parameters."""
 
     z: str = "z"
     v: str = "v"
     z_values: tuple[str, ...] = ("0", "1")
     v_values: tuple[str, ...] = ("0", "1")
+
+    @classmethod
+    def of(cls, z: core.Factor, v: core.Factor) -> "Labels":
+        """Take the names of two columns that have two values each."""
+        return cls(z.name, v.name, *((one.label(0), one.label(1)) for one in (z, v)))
 
     def cell(self, z: int | None = None, v: int | None = None) -> str:
         """Spell out a value of z, of v, or of both."""
@@ -29,8 +33,7 @@ class Labels:
         return ", ".join(parts + of_v)
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """The test of the rank condition, and the condition that is least sure to hold."""
 
     tests: dict[str, core.ChiSquared]
@@ -66,6 +69,15 @@ def two_valued(sample: Sample, role: str, assumption: str) -> core.Factor:
             + core.offer_bins(2)
         )
     return factor
+
+
+def require_people(counts: Array, labels: Labels, assumptions: str) -> None:
+    """Refuse an empty cell of z and v."""
+    for z, v in np.argwhere(counts == 0):
+        raise core.NotIdentifiedError(
+            f"No row has {labels.cell(z, v)}. Assumptions {assumptions} need treated and "
+            f"untreated people in all four cells of {labels.z!r} and {labels.v!r}."
+        )
 
 
 def twelve_means(Q: Array) -> Array:

@@ -83,13 +83,8 @@ def _read_grid(grid: object, y: Array, weights: Array) -> Array:
     if isinstance(grid, Integral):
         bins = core.check_count("grid", int(grid), 2, MAX_GRID)
         return core.quantile_cuts(y, bins, weights, balanced=True)
-    expected = "a number of bins, or a list of points"
-    points = np.unique(core.check_numbers("grid", grid, expected))
-    if len(points) > MAX_GRID:
-        raise core.DataError(
-            f"grid has {len(points):,} points. The limit is {MAX_GRID}."
-        )
-    return points
+    expected = f"a number of bins, or a list of up to {MAX_GRID} points"
+    return np.unique(core.check_numbers("grid", grid, expected, MAX_GRID))
 
 
 def _marginals(

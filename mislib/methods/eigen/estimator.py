@@ -43,22 +43,13 @@ def linearise(totals: Array, solution: Solution) -> tuple[Array, Array]:
     return value, derivative
 
 
-def _require_people(totals: Array, labels: Labels) -> None:
-    for z, v in np.argwhere(totals[..., 0, 0] == 0):
-        raise core.NotIdentifiedError(
-            f"No row has {labels.cell(z, v)}. Assumptions 1(h) and 2 need treated and "
-            f"untreated people in all four cells of {labels.z!r} and {labels.v!r}."
-        )
-
-
 def _read_cells(sample: Sample) -> tuple[core.Factor, Labels]:
     """Return the four cells of z and v."""
     z = assumptions.two_valued(sample, "z", "1(c)")
     v = assumptions.two_valued(sample, "v", "1(e)")
-    values = [(factor.label(0), factor.label(1)) for factor in (z, v)]
-    pairs = [", ".join(pair) for pair in product(*values)]
-    cells = core.Factor(f"{z.name}, {v.name}", 2 * z.codes + v.codes, pairs)
-    return cells, Labels(z.name, v.name, *values)
+    labels = Labels.of(z, v)
+    pairs = [", ".join(pair) for pair in product(labels.z_values, labels.v_values)]
+    return core.Factor(f"{z.name}, {v.name}", 2 * z.codes + v.codes, pairs), labels
 
 
 def _features(
@@ -68,11 +59,8 @@ def _features(
 
     def features(block: Block) -> Array:
         t = sample.t.at(block)
-        rows = np.empty((4, len(t)))
-        rows[0], rows[1], rows[2] = 1, sample.y.at(block), t
-        rows[1] -= origin
-        rows[1] *= 1 / scale
-        np.multiply(rows[1], t, out=rows[3])
+        y = (sample.y.at(block).astype(float) - origin) / scale
+        rows = np.array([np.ones(len(t)), y, t, y * t])
         if kernel is None:
             return rows
         return (kernel.weights(block)[:, None] * rows).reshape(-1, len(t))
@@ -130,10 +118,13 @@ def _fit_eigen(
         totals = sums.mapped((select @ sums.value.ravel()).reshape(2, 2, 2, 2), select)
         where = f"Near {point}: " if point else ""
         try:
-            _require_people(totals.value, labels)
+            assumptions.require_people(totals.value[..., 0, 0], labels, "1(h) and 2")
             near = sample if kernel is None else kernel.window(sample, k)
             core.require_cells(near, cells, weighting=True)
-            white = core.whitener(near, totals.through(_means))
+            # The totals are means over all rows, though only those near have a say.
+            means = totals.through(_means)
+            cov = core.covariance(sample, means)
+            white = core.whitener(near, replace(means, cov=cov))
             Q = totals.value / totals.value[..., :1, :1]
             solution = solve(Q, white, model, constrain, labels)
         except core.NotIdentifiedError as error:

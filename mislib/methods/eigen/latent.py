@@ -10,10 +10,9 @@ import numpy as np
 from mislib import core, theory
 from mislib.core import Array, Data, Fit, Linearised, Sample
 from mislib.methods.eigen import latent_checks as checks
-from mislib.methods.eigen import latent_table
+from mislib.methods.eigen import latent_likelihood, latent_table
 from mislib.methods.eigen.assumptions import two_valued
-from mislib.methods.eigen.latent_likelihood import Mixture, Tangent, sensitivity
-from mislib.methods.eigen.latent_search import conditional, eigen_solution, peaks
+from mislib.methods.eigen.latent_likelihood import Mixture
 from mislib.methods.eigen.latent_table import ModelColumns
 from mislib.registry import method
 
@@ -101,7 +100,9 @@ def _overidentification(
     weights = 1 / np.sqrt(fitted.ravel() + core.ROUNDING)
     # Neither the sums to one nor the empty bins are restrictions.
     sums = np.repeat(np.eye(4), table.size // 4, axis=0) * fitted.reshape(-1, 1)
-    absorbed = np.hstack([Tangent(mixture).slopes, sums]) * weights[:, None]
+    absorbed = (
+        np.hstack([latent_likelihood.Tangent(mixture).slopes, sums]) * weights[:, None]
+    )
     absorbed /= np.linalg.norm(absorbed, axis=0)
     has_people = table.sum(axis=(0, 2), keepdims=True) > 0
     used = np.broadcast_to(has_people, table.shape).ravel()
@@ -127,16 +128,16 @@ def unmix(columns: ModelColumns, starts: int, seed: core.Seed, sample: Sample) -
     found = latent_table.tabulate(sample, columns)
     totals, table = found.totals, found.totals.value[0]
     to_given = _conditional_slopes(table)
-    given = totals.mapped(conditional(table), to_given)
+    given = totals.mapped(latent_likelihood.conditional(table), to_given)
     remarks = checks.require_relevance(sample, columns, given)
     checks.require_rank(columns, table)
-    eigenvalues, solution = eigen_solution(table)
+    eigenvalues, solution = latent_likelihood.eigen_solution(table)
     remarks.append(checks.check_eigenvalues(eigenvalues))
 
-    tops = peaks(table, solution, starts, core.generator(seed))
+    tops = latent_likelihood.peaks(table, solution, starts, core.generator(seed))
     remarks += checks.check_peaks(sample, tops)
     mixture = tops[0].mixture
-    slopes = sensitivity(table, mixture)
+    slopes = latent_likelihood.sensitivity(table, mixture)
     by_type = mixture.shares.reshape(2, 2, -1, 2).sum(axis=-1)
     if slopes is None or by_type.min() < core.ROUNDING:
         raise core.NotIdentifiedError(

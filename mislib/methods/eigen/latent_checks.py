@@ -4,8 +4,7 @@ import numpy as np
 
 from mislib import core
 from mislib.core import Array, Caution, Linearised, Sample
-from mislib.methods.eigen.latent_likelihood import Mixture
-from mislib.methods.eigen.latent_search import Peak, conditional
+from mislib.methods.eigen.latent_likelihood import Mixture, Peak, conditional
 from mislib.methods.eigen.latent_table import ModelColumns, each
 
 FEWER = "Try fewer types, or mislib.eigen_decomposition, which has only one."

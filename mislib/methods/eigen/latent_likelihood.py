@@ -4,17 +4,23 @@ A table is indexed ``[z, v, s, j]``: instrument, covariate, reported state and b
 outcome. Its entries are shares of the whole sample. The hidden state is ``k``.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from mislib import theory
 from mislib.core import Array
-from mislib.core.kernels import vector_kernel
+from mislib.core.progress import progress
 
 # Added to each cell and to its fit. That keeps logarithms finite, and moves no exact fit.
 PAD = 1e-12
 _NEWTON_STEPS = 300
+_EM_STEPS = 200
+_POLISHED = 3
+# Two ends of the search are one peak if no probability differs by more than this.
+_SAME_PEAK = 0.03
 
 
 class Mixture(NamedTuple):
@@ -48,48 +54,19 @@ def deviance(table: Array, mixture: Mixture) -> float:
     return float(2 * np.sum((table + PAD) * (ratio - 1 - np.log(ratio))))
 
 
-@vector_kernel
-def _em(table: Array, shares: Array, report: Array, outcome: Array, steps: int) -> None:
-    states, bins = outcome.shape[1:]
-    ratio = np.empty(bins)
-    by_report, by_outcome = np.empty_like(report), np.empty_like(outcome)
-    by_share = np.empty_like(shares)
-    for _ in range(steps):
-        by_share[:], by_report[:], by_outcome[:] = 0, 0, 0
-        for z, v, s in np.ndindex(2, 2, states):
-            ratio[:] = PAD
-            for k in range(states):
-                weight = shares[z, v, k] * report[z, k, s]
-                for j in range(bins):
-                    ratio[j] += weight * outcome[v, k, j]
-            for j in range(bins):
-                ratio[j] = table[z, v, s, j] / ratio[j]
-            # Share each cell's people among the states, by Bayes' rule.
-            for k in range(states):
-                weight, total = shares[z, v, k] * report[z, k, s], 0.0
-                for j in range(bins):
-                    people = weight * outcome[v, k, j] * ratio[j]
-                    by_outcome[v, k, j] += people
-                    total += people
-                by_share[z, v, k] += total
-                by_report[z, k, s] += total
-        updates = (by_share, shares), (by_report, report), (by_outcome, outcome)
-        for new, old in updates:
-            for a, b in np.ndindex(new.shape[0], new.shape[1]):
-                total = 0.0
-                for c in range(new.shape[2]):
-                    # Without a floor these decay into denormal numbers, which are slow.
-                    new[a, b, c] += 1e-30
-                    total += new[a, b, c]
-                for c in range(new.shape[2]):
-                    old[a, b, c] = new[a, b, c] / total
-
-
-def em(table: Array, start: Mixture, steps: int) -> Mixture:
+def em(table: Array, starts: list[Mixture], steps: int) -> list[Mixture]:
     """Take EM steps, which are cheap and never lower the likelihood, but end slowly."""
-    found = Mixture(*(np.array(part, order="C") for part in start))
-    _em(np.ascontiguousarray(table), *found, steps)
-    return found
+    parts = [np.array(each) for each in zip(*starts, strict=True)]
+    for _ in range(steps):
+        shares, report, outcome = parts
+        joint = shares[..., None] * report[:, :, None]  # [start, z, v, k, s]
+        ratio = table / (joint.mT @ outcome[:, None] + PAD)
+        # Share each cell's people among the states, by Bayes' rule.
+        people = joint * (outcome[:, None] @ ratio.mT)
+        sums = people.sum(-1), people.sum(2), outcome * (joint @ ratio).sum(1)
+        # Without a floor these decay into denormal numbers, which are slow.
+        parts = [(x + 1e-30) / (x + 1e-30).sum(-1, keepdims=True) for x in sums]
+    return list(map(Mixture, *parts))
 
 
 @lru_cache(maxsize=8)
@@ -210,3 +187,105 @@ def sensitivity(table: Array, mixture: Mixture) -> Array | None:
         return None
     inverse = (right.T / values) @ left.T
     return tangent.expanded(inverse / lengths[:, None] * weights)
+
+
+class Peak(NamedTuple):
+    """A local maximum of the likelihood."""
+
+    deviance: float
+    mixture: Mixture
+    converged: bool
+
+
+def conditional(table: Array) -> Array:
+    """Turn shares of the sample into P(s, j | z, v)."""
+    return table / table.sum(axis=(-2, -1), keepdims=True)
+
+
+def moment_matrices(table: Array) -> Array:
+    """Return the K x K matrices Q(z, v) of equation (18).
+
+    There may be more than K bins, so the columns are those combinations of them that
+    the reported state and z predict best. With K bins, any choice gives one solution.
+    """
+    states, bins = table.shape[2:]
+    given = conditional(table)
+    stacked = given.swapaxes(0, 1).reshape(2, -1, bins)
+    independent = stacked.sum(2, keepdims=True) * stacked.sum(1, keepdims=True) / 2
+    best = np.linalg.svd(stacked - independent)[2][:, : states - 1]
+    # Like bins, the columns must sum to one.
+    columns = np.concatenate([best, 1 - best.sum(1, keepdims=True)], axis=1)
+    return given @ columns.mT
+
+
+def eigen_solution(table: Array) -> tuple[Array, Mixture | None]:
+    """Return the eigenvalues and, if they are real, what they imply, unconstrained."""
+    with np.errstate(all="ignore"):  # An eigenvector may sum to zero.
+        eigenvalues, A, pi, B = theory.latent_states(moment_matrices(table))
+    if np.iscomplexobj(A) or not all(np.isfinite(part).all() for part in (A, pi, B)):
+        return np.sort(eigenvalues), None
+    # The proof's last step: with the rest known, P(j | k, v) solves linear equations.
+    joint = np.einsum("zvk,zsk->vzsk", pi, A).reshape(2, -1, table.shape[2])
+    seen = conditional(table).swapaxes(0, 1).reshape(2, -1, table.shape[3])
+    return np.sort(eigenvalues), Mixture(pi, A.mT, np.linalg.pinv(joint) @ seen)
+
+
+def _inside(mixture: Mixture) -> Mixture:
+    """Move to proper probabilities, away from zero, which EM could never leave."""
+    parts = [part.clip(1e-3, 1) for part in mixture]
+    return Mixture(*(part / part.sum(axis=-1, keepdims=True) for part in parts))
+
+
+def _guesses(table: Array, count: int, rng: np.random.Generator) -> Iterator[Mixture]:
+    """Yield two starts that take the reports nearly at their word, then random ones."""
+    states = table.shape[2]
+    for index in range(count):
+        if index < 2:
+            right = (0.9, 0.5)[index]
+            hidden = right * np.eye(states) + (1 - right) / states
+            people = np.einsum("zvsj,sk->zvsjk", table, hidden)
+        else:
+            # Tie the states to the reports and to the bins, each in a random way.
+            by_report = rng.dirichlet(np.ones(states), states) + np.eye(states) / 2
+            by_bin = rng.dirichlet(np.ones(states), table.shape[3])
+            people = np.einsum("zvsj,sk,jk->zvsjk", table, by_report, by_bin)
+        parts = [np.einsum(f"zvsjk->{to}", people) for to in ("zvk", "zks", "vkj")]
+        yield _inside(Mixture(*(p / p.sum(axis=-1, keepdims=True) for p in parts)))
+
+
+def named(mixture: Mixture) -> Mixture:
+    """Order the states so that reports are right as often as can be: Assumption 4(e)."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    shares, report, outcome = mixture
+    _, order = linear_sum_assignment(report.sum(axis=0).T, maximize=True)
+    return Mixture(shares[..., order], report[:, order], outcome[:, order])
+
+
+def _is_new(mixture: Mixture, known: list[Mixture]) -> bool:
+    gaps = (np.abs(mixture.vector() - other.vector()).max() for other in known)
+    return all(gap > _SAME_PEAK for gap in gaps)
+
+
+def peaks(
+    table: Array, solution: Mixture | None, starts: int, rng: np.random.Generator
+) -> list[Peak]:
+    """Climb from the eigen solution and from other starts. The highest peak is first."""
+    if solution is not None and solution.vector().min() > -1e-10:
+        # No other point can beat a perfect fit, which a population or K bins can give.
+        exact = Mixture(*(part.clip(0) for part in named(solution)))
+        if np.abs(exact.table() - conditional(table)).max() < 1e-10:
+            return [Peak(0.0, exact, True)]
+    guesses = [] if solution is None else [_inside(solution)]
+    guesses += _guesses(table, starts, rng)
+    ends = list(map(named, em(table, guesses, _EM_STEPS)))
+    distinct: list[Mixture] = []
+    for end in sorted(ends, key=lambda end: deviance(table, end)):
+        if len(distinct) < max(_POLISHED, starts // 2) and _is_new(end, distinct):
+            distinct.append(end)
+    polished = [polish(table, end) for end in progress(distinct, "peaks")]
+    found: list[Peak] = []
+    for end, converged in sorted(polished, key=lambda pair: deviance(table, pair[0])):
+        if _is_new(named(end), [peak.mixture for peak in found]):
+            found.append(Peak(deviance(table, end), named(end), converged))
+    return found

@@ -1,13 +1,13 @@
 """From rows to the table of reported states and outcome bins that Proposition 4 uses."""
 
-from dataclasses import dataclass
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 
 from mislib import core
 from mislib.core import Array, Block, Linearised, Sample
-from mislib.core.kernels import kernel
+from mislib.methods.eigen.assumptions import Labels, require_people
 
 MAX_TYPES = 5
 MAX_BINS = 40
@@ -69,8 +69,7 @@ def spell(cuts: Array) -> list[str]:
     return text
 
 
-@dataclass(frozen=True)
-class ModelColumns:
+class ModelColumns(NamedTuple):
     """The model's columns, and how to cut y: into so many bins, or at these points.
 
     The state (u, t) has the number ``2 * u + t``.
@@ -98,8 +97,7 @@ def each(factor: core.Factor) -> list[str]:
     return [f"{factor.name}={factor.label(code)}" for code in range(len(factor))]
 
 
-@dataclass(frozen=True)
-class Tabulation:
+class Tabulation(NamedTuple):
     """The table, and the outcome's total in each of its cells.
 
     ``totals.value[0]`` holds the cells' shares of the sample, and ``totals.value[1]``
@@ -112,31 +110,13 @@ class Tabulation:
     scale: float
 
 
-@kernel
-def _lines(intercepts: Array, slopes: Array, codes: Array, y: Array) -> Array:
-    """Evaluate, for each parameter and row, the line in y of the row's cell."""
-    values = np.empty((len(slopes), codes.size))
-    for p in range(len(slopes)):
-        for i in range(codes.size):
-            values[p, i] = intercepts[p, codes[i]] + slopes[p, codes[i]] * y[i]
-    return values
-
-
-def _require_cells(columns: ModelColumns, z: Array, v: Array) -> None:
-    counts = np.bincount(2 * z + v, minlength=4).reshape(2, 2)
-    for at_z, at_v in np.argwhere(counts == 0):
-        raise core.NotIdentifiedError(
-            f"No row has {each(columns.z)[at_z]} and {each(columns.v)[at_v]}. "
-            "Assumptions 4(f) and 5 need people in all four (z, v) cells."
-        )
-
-
 def tabulate(sample: Sample, columns: ModelColumns) -> Tabulation:
     """Bin the outcome within each value of v, and add up each cell."""
     rows, weights, states = core.positions(sample.rows), sample.shares(), columns.states
     y = columns.y.at(rows).astype(float)
     z, v, u = (f.codes[rows].astype(int) for f in (columns.z, columns.v, columns.u))
-    _require_cells(columns, z, v)
+    counts = np.bincount(2 * z + v, minlength=4).reshape(2, 2)
+    require_people(counts, Labels.of(columns.z, columns.v), "4(f) and 5")
     partition, cuts, j = columns.partition, [], np.empty(len(y), int)
     for code, where in enumerate(each(columns.v)):
         mine = v == code
@@ -169,7 +149,8 @@ def tabulate(sample: Sample, columns: ModelColumns) -> Tabulation:
     def influence(block: Block, slopes: Array) -> Array:
         by_count, by_outcome = np.split(slopes, 2, axis=1)
         by_count = by_count - (slopes @ totals.ravel())[:, None]
-        return _lines(by_count, by_outcome, codes[block], features(block)[1])
+        own = codes[block]
+        return by_count.take(own, 1) + by_outcome.take(own, 1) * features(block)[1]
 
     table = core.of_means(sample, totals.reshape(2, *shape), influence)
     return Tabulation(table, cuts, origin, scale)

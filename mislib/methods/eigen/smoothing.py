@@ -1,8 +1,7 @@
 """Kernel weights around chosen values of continuous covariates (section 3 of ks22)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -71,8 +70,7 @@ def _given_bandwidths(bandwidth: Bandwidth, names: list[str]) -> Array:
     return widths
 
 
-@dataclass(frozen=True)
-class Smoother:
+class Smoother(NamedTuple):
     """A product of Epanechnikov kernels, each of which is zero beyond its bandwidth."""
 
     covariates: list[core.Variable]

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,8 +60,7 @@ class Model:
         ]
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """The twelve parameters, and their derivative with respect to the twelve means."""
 
     params: Array

@@ -37,6 +37,15 @@ def require_higher_moments(sample: Sample, advice: str = ALTERNATIVES) -> None:
         )
 
 
+def require_three(sample: Sample, advice: str) -> None:
+    """Refuse an instrument with too few values to fit a parabola through."""
+    if len(sample.cells) < 3:
+        raise core.NotIdentifiedError(
+            f"This method needs three or more values of {sample.cells.name!r}, which has "
+            f"two values. It takes at least three to fix a parabola. {advice}"
+        )
+
+
 def require_effect(theta1: float) -> None:
     """Refuse an effect of zero, given in standard deviations of the outcome."""
     if abs(theta1) < core.ROUNDING:

@@ -18,11 +18,7 @@ def _gaps(E: dict, theta1: float, gamma0: float, gamma1: float) -> Array:
 def _require_three_first_stages(sample: Sample) -> None:
     """Refuse an instrument that does not give three points to fit a parabola through."""
     treatment, cells = sample.t, sample.cells
-    if len(cells) < 3:
-        raise core.NotIdentifiedError(
-            f"This method needs three or more values of {cells.name!r}, which has two. "
-            "With two, mislib.mahajan assumes more and identifies the effect."
-        )
+    fixed_rates.require_three(sample, "mislib.mahajan assumes more, and needs two.")
     reported = core.cell_means(sample, cells, lambda block: treatment.at(block)[None])
     if np.sum(np.diff(np.sort(reported.value[:, 0])) > 1e-6) < 2:
         raise core.NotIdentifiedError(

@@ -16,7 +16,8 @@ def fit_iv(
     With `slope_only`, keep just the terms that hold the treatment.
     """
     fit = core.TwoStage(sample, treatment := treatment or sample.t)
-    first, controls = core.lead_name(fit.treatment, treatment), fit.model.controls
+    first, controls = fit.treatment.name, fit.model.controls
+    first = "beta" if fit.treatment is treatment else first
     found = {first: fit.slope}
     found |= {} if sample.effects or slope_only else {"intercept": fit.intercept}
     names = core.control_names(controls, ["beta", "intercept"])

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mislib import core, theory
-from mislib.core import Array, Block, Data, Fit, Names, Piece, Sample
+from mislib.core import Array, Data, Fit, Names, Piece, Sample
 from mislib.registry import method
 
 # The rates that each restriction leaves free. Rates in one tuple are equal.
@@ -90,12 +90,7 @@ def _fit_ends(restriction: str | None, sample: Sample) -> Fit:
     margin = noise * np.sqrt(max(core.covariance(sample, slopes, False)[0, 0], 0))
     signs = theta1 > -margin, theta1 < margin
 
-    def one_and_report(block: Block) -> Array:
-        return np.array([np.ones_like(t := treatment.at(block)), t])
-
-    totals = core.totals_for_ratios(sample, cells, one_and_report)
-    cov = core.covariance(sample, totals.through(lambda v: v[..., 1] / v[..., 0]))
-    rivals = _rivals(p, noise**2 * cov, restriction)
+    rivals = _rivals(p, noise**2 * core.covariance(sample, reported), restriction)
 
     def ends(value: Array) -> Array:
         slope, stage, *p = core.entries(value)

@@ -10,7 +10,6 @@ import numpy as np
 from mislib import core, theory
 from mislib.core import Array, Caution, Data, Fit, Linearised, Names, Sample
 from mislib.methods.exogenous import fixed_rates
-from mislib.methods.varying_rates.common_effect import common_effect
 from mislib.methods.varying_rates.parabola_controls import choose_theta1
 from mislib.registry import method
 
@@ -25,10 +24,39 @@ SIGNS = {
 # The limit on the curvature's standard error, in units that the least-squares slope sets.
 # Its own estimate would be a worse unit, since luck can inflate that.
 _VAGUE = 0.22
+WITH_TWO = "Use mislib.exogenous_bounds, or mislib.mahajan if the rates are fixed."
 ALTERNATIVES = (
     "Without controls or by, mislib.varying_rates_interval gives a confidence set that "
     "needs no estimate. mislib.exogenous_bounds gives bounds."
 )
+
+
+def common_effect(found: core.Finished) -> dict[str, core.HypothesisTest]:
+    """Test that the first parameter is the same in each group, if that can be tested."""
+    sample, groups = found.sample, list(found.groups.values())
+    count = len(groups)
+    if count < 2 or core.outnumber_clusters(sample, count):
+        return {}
+    contrasts = np.eye(count)[1:] - np.eye(count)[0]
+
+    def influence(group: core.Group, column: Array) -> core.Influence:
+        # A mean over the group is a mean over the sample, divided by the group's share.
+        slopes = np.zeros((count - 1, group.fit.estimate.value.size))
+        slopes[:, 0] = column / group.share
+        return lambda block: group.fit.estimate.influence(block, slopes)
+
+    # One sandwich over all groups adds up a cluster's rows wherever they fall.
+    pairs = zip(groups, contrasts.T, strict=True)
+    terms = [(g.sample, influence(g, c)) for g, c in pairs]
+    gaps = contrasts @ [group.numbers.array[0] for group in groups]
+    cov, _ = core.sandwich(sample, terms, count - 1)
+    null = f"the same {found.numbers.names[0]} in every group"
+    # Given `cov`, the test reads no rows.
+    differences = Linearised(gaps, groups[0].fit.estimate.influence, cov)
+    df = min(found.report.df, core.independent_units(sample) - 1)
+    wald = core.wald_test(sample, differences, null, df)
+    test = core.HypothesisTest(null, wald.statistic, wald.pvalue, wald.df, found.report)
+    return {"common_effect": test}
 
 
 def _split(joint: Array, shape: tuple[int, ...]) -> tuple[dict, Array]:
@@ -136,12 +164,7 @@ def _fit_parabola(
 ) -> tuple[core.OutcomeMoments, Linearised, dict[str, core.ChiSquared], list[Caution]]:
     """Return the moments, the parabola's coefficients, its test and any cautions."""
     cells = sample.cells
-    if len(cells) < 3:
-        raise core.NotIdentifiedError(
-            f"Rates that vary need three or more values of {cells.name!r}, which has "
-            "two: that gives three equations for four unknowns. Use "
-            "mislib.exogenous_bounds, or mislib.mahajan if the rates are fixed."
-        )
+    fixed_rates.require_three(sample, WITH_TWO)
     if by_variances:
         fixed_rates.require_higher_moments(sample, "Choose another `sign`.")
     has_spare = len(cells) > 3 or by_variances

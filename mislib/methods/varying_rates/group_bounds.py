@@ -1,8 +1,8 @@
 """The bounds of `exogenous_bounds` in one group, and their confidence limits."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,7 @@ ZERO = 1e-12
 _SIGN, _OLS, _NOTHING, _REVERSE, _BRANCHES, _MEANS = 0, 1, 2, 3, (4, 5), 6
 
 
-@dataclass(frozen=True)
-class _Limit:
+class _Limit(NamedTuple):
     """A confidence limit: ``value`` moved outwards by its error, and then by `extra`.
 
     `slopes` carry the statistics' error into ``value``, the best of `rivals` choices.

@@ -4,9 +4,8 @@ A cell is one method on one design. A pair has no cell if the design lacks somet
 that the method needs. Errors and widths are stored as multiples of the target.
 """
 
-from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,7 @@ import pandas as pd
 from mislib import designs
 from mislib.designs import CommonGround
 from mislib.designs.base import Design
-from mislib.practice.monte_carlo import score
-from mislib.practice.summaries import Row, mean_row, median_row
+from mislib.practice.monte_carlo import Row, mean_row, median_row, score
 from mislib.registry import METHODS, Method
 from mislib.replication.study import Cell, Study, repeated
 
@@ -24,8 +22,7 @@ N, DRAWS = 5000, 200
 _median_row = partial(median_row, method="inverted_cdf")
 
 
-@dataclass(frozen=True)
-class Setting:
+class Setting(NamedTuple):
     """A design, its columns, the values of its z, its average effect and its size."""
 
     design: Design

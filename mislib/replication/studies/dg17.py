@@ -8,7 +8,7 @@ from mislib import core, theory
 from mislib.core import Array, critical_value
 from mislib.designs import DiTragliaGarciaJimeno
 from mislib.methods.higher_moments.estimator import thetas
-from mislib.practice.summaries import Row, mean_row, median_row
+from mislib.practice.monte_carlo import Row, mean_row, median_row
 from mislib.replication.studies.batch import delta_method, power_sums
 from mislib.replication.study import Cell, Study, batches, grid
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mislib.designs import DiTragliaGarciaJimeno
-from mislib.practice.monte_carlo import trials
-from mislib.practice.summaries import Row, mean_row, median_row
+from mislib.practice.monte_carlo import Row, mean_row, median_row, trials
 from mislib.registry import METHODS
 from mislib.replication.study import Cell, Study
 

@@ -12,7 +12,7 @@ from mislib.methods.higher_moments.gms import iv_step, search
 from mislib.methods.higher_moments.gms import tables as gms_tables
 from mislib.methods.higher_moments.gms.kernels import Tables
 from mislib.methods.higher_moments.gms.search import Draws
-from mislib.practice.summaries import Row, mean_row, median_row
+from mislib.practice.monte_carlo import Row, mean_row, median_row
 from mislib.replication.studies.batch import power_sums
 from mislib.replication.studies.dg17 import design, gmm_intervals, table_study
 from mislib.replication.study import Cell, Study, batches

@@ -7,9 +7,8 @@ import numpy as np
 
 from mislib.core import Array, check_signal, critical_value
 from mislib.designs import HaiderStephens
-from mislib.practice.summaries import Row, mean_row, median_row, sd_row
-from mislib.replication.studies.hs20_estimators import closed_form, table_2, table_a4
-from mislib.replication.studies.hs20_sums import normal_sums, row_sums
+from mislib.practice.monte_carlo import Row, mean_row, median_row, sd_row
+from mislib.replication.studies import hs20_sums
 from mislib.replication.study import Cell, Study, grid
 
 
@@ -71,7 +70,9 @@ def _simulate_grid(
     cell: Cell, replications: int, rng: np.random.Generator
 ) -> list[Row]:
     design = _design(ROWS, cell)
-    beta, error = closed_form(normal_sums(design, (replications, cell["n"]), rng))
+    beta, error = hs20_sums.closed_form(
+        hs20_sums.normal_sums(design, (replications, cell["n"]), rng)
+    )
     exists = np.isfinite(beta)
     covers = np.abs(beta - cell["beta"]) <= critical_value(0.95) * error
     of_errors = [
@@ -88,12 +89,18 @@ def _summaries(estimates: dict[str, Array]) -> list[Row]:
 
 def _simulate_2(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
     design = _design(TABLE_2, cell)
-    return _summaries(table_2(normal_sums(design, (replications, cell["n"]), rng)))
+    return _summaries(
+        hs20_sums.table_2(hs20_sums.normal_sums(design, (replications, cell["n"]), rng))
+    )
 
 
 def _simulate_a4(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
     design = _design(TABLE_A4, cell)
-    return _summaries(table_a4(row_sums(design, (replications, cell["n"]), rng, 6)))
+    return _summaries(
+        hs20_sums.table_a4(
+            hs20_sums.row_sums(design, (replications, cell["n"]), rng, 6)
+        )
+    )
 
 
 _EFFECTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)

@@ -11,7 +11,7 @@ import numpy as np
 from mislib.core import Array, jacobian
 from mislib.designs import HaiderStephens
 from mislib.methods.varying_rates.minimum_resampling import problem
-from mislib.practice.summaries import Row, mean_row
+from mislib.practice.monte_carlo import Row, mean_row
 from mislib.replication.studies.batch import cell_moments, power_sums
 from mislib.replication.study import Cell, Study, batches
 

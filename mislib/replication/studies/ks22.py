@@ -13,7 +13,7 @@ from mislib.designs.ks22 import KasaharaShimotsu
 from mislib.methods.eigen.assumptions import Labels, equal_eigenvalues
 from mislib.methods.eigen.kernels import ALPHA0, BETA
 from mislib.methods.eigen.solve import Model, solve
-from mislib.practice.summaries import Row, mean_row, median_row
+from mislib.practice.monte_carlo import Row, mean_row, median_row
 from mislib.replication.studies import batch, dg17
 from mislib.replication.study import Cell, Study, batches, repeated
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mislib import core
 from mislib.designs import LatentTypes
-from mislib.practice.summaries import Row, mean_row, median_row
+from mislib.practice.monte_carlo import Row, mean_row, median_row
 from mislib.replication.study import Cell, Study, repeated
 
 BATCH, CLUSTER_SIZE = 20, 20

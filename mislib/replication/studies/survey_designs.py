@@ -9,8 +9,7 @@ import pandas as pd
 from mislib.core import Array
 from mislib.core.options import Replicates
 from mislib.designs import CommonGround
-from mislib.practice.monte_carlo import score
-from mislib.practice.summaries import Row, mean_row
+from mislib.practice.monte_carlo import Row, mean_row, score
 from mislib.registry import METHODS
 from mislib.replication.study import Cell, Study, repeated
 

@@ -7,7 +7,7 @@ import numpy as np
 from mislib import theory
 from mislib.core import Array, critical_value
 from mislib.designs import TommasiZhang
-from mislib.practice.summaries import Row, mean_row, sd_row
+from mislib.practice.monte_carlo import Row, mean_row, sd_row
 from mislib.replication.study import Cell, Study, batches, grid
 
 

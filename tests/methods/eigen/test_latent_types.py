@@ -10,7 +10,7 @@ import mislib
 from mislib import DataError, IdentificationWarning, NotIdentifiedError
 from mislib.core.quantiles import quantile_cuts
 from mislib.designs import LatentTypes
-from mislib.methods.eigen import latent_search as search
+from mislib.methods.eigen import latent_likelihood as search
 from mislib.methods.eigen.latent_likelihood import Mixture, deviance, em, polish
 
 COLUMNS = dict(y="y", t="t", z="z", v="v", u="u")

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import mislib
 from mislib.designs import HaiderStephens
-from mislib.replication.studies.hs20_estimators import lower_bounds
+from mislib.replication.studies.hs20_sums import lower_bounds
 
 FLIPPED = dict(p_star=(0.1, 0.9), alpha0=(0.7, 0.0), alpha1=(0.0, 0.7))
 TIED = dict(p_star=(0.5,) * 4, alpha0=(0.0,) * 4, alpha1=(0.0,) * 4)

@@ -11,8 +11,7 @@ from mislib import core
 from mislib.core import Caution, Data, Names, Sample
 from mislib.methods.exogenous.mahajan_frazis import fit_lines
 from mislib.methods.higher_moments.estimator import KEY_ASSUMPTION, fit_third_order
-from mislib.methods.higher_moments.gms import search
-from mislib.methods.higher_moments.gms.inversion import MAX_DRAWS, Inversion
+from mislib.methods.higher_moments.gms import results, search
 from mislib.methods.higher_moments.gms.problem import Equalities, Moments, RatesTest
 from mislib.methods.higher_moments.gms.results import RobustInterval
 from mislib.registry import method
@@ -95,7 +94,7 @@ def gms_test(
     0.0
     """
     core.check_signal(alpha0, alpha1)
-    draws = core.check_count("draws", draws, 100, MAX_DRAWS)
+    draws = core.check_count("draws", draws, 100, results.MAX_DRAWS)
     moments = Moments(equalities, nondifferential, as_published)
     rng = core.generator(seed)
     sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
@@ -207,7 +206,7 @@ def robust_interval(
     >>> 0.25 in mislib.robust_interval(sample, y="y", t="t", z="z")
     True
     """
-    draws = core.check_count("draws", draws, 100, MAX_DRAWS)
+    draws = core.check_count("draws", draws, 100, results.MAX_DRAWS)
     step = None if step is None else core.double(step)
     if step is not None and not SMALLEST_STEP <= step <= 0.1:
         raise core.DataError(f"step={step!r} must lie between {SMALLEST_STEP} and 0.1.")
@@ -224,7 +223,7 @@ def robust_interval(
         label: (group.fit.details.tables, group.fit.details.theta1_set(group.df))
         for label, group in found.groups.items()
     }
-    inversion = Inversion(
+    inversion = results.Inversion(
         problems,
         found.shares,
         draws,

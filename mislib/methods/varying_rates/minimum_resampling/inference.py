@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from math import ceil
 from typing import Unpack, get_args
 
 import numpy as np
 
 from mislib import core, plots
 from mislib.core import Array, Caution, Data, Fit, Names, Piece, Sample
-from mislib.methods.varying_rates.estimator import KEY_ASSUMPTION
+from mislib.methods.exogenous import fixed_rates
+from mislib.methods.varying_rates.estimator import KEY_ASSUMPTION, WITH_TWO
 from mislib.methods.varying_rates.minimum_resampling import problem
 from mislib.registry import method
 
@@ -60,11 +60,7 @@ class VaryingRatesInterval(core.ConfidenceSet):
 def _fit_terms(upper: problem.Upper, sample: Sample) -> Fit:
     """Return the first stage, and as details the terms, their covariance and unit."""
     y, t, cells = sample.y.name, sample.t.name, sample.cells
-    if len(cells) < 3:
-        raise core.NotIdentifiedError(
-            f"The instrument {cells.name!r} has two values, and rates that vary need at "
-            "least three. Use exogenous_bounds."
-        )
+    fixed_rates.require_three(sample, WITH_TWO)
     core.require_cells(sample, cells, weighting=True)
     within = core.NetOutcome(sample, cells, 1).solve()
     pooled = core.NetOutcome(sample, sample.everyone, 2).solve().moments
@@ -196,18 +192,12 @@ def varying_rates_interval(
     draws = core.check_count("draws", draws, 100, MAX_DRAWS)
     sample = core.resolve(data, {"y": y, "t": t, "z": z}, shared)
     level = sample.level
-    needed = ceil(core.TAIL_DRAWS / (1 - level) - 1e-6)
-    if needed > MAX_DRAWS:
-        raise core.DataError(f"level={level!r} would need over {MAX_DRAWS:,} draws.")
+    draws, notes = core.enough_draws(draws, 1 - level, MAX_DRAWS)
     title = "Minimum-resampling confidence set, with rates that vary"
     fit = partial(_fit_terms, upper)
-    found = core.finish(sample, fit, title, _ASSUMPTIONS, allows_weak=True)
-    if draws < needed:
-        draws = needed
-        found = found.adding(
-            f"Used {draws:,} draws, to resolve a tail of {1 - level:.2g}."
-        )
-
+    found = core.finish(sample, fit, title, _ASSUMPTIONS, allows_weak=True).adding(
+        *notes
+    )
     estimates, cov, unit = found.details[0]
     rng = core.generator(seed)
     df = found.report.df

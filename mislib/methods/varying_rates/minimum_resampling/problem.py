@@ -1,9 +1,8 @@
 """The moments of sections 4.4 and 5.2, and the set of effects that the test accepts."""
 
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -56,8 +55,7 @@ def normal_errors(cov: Array, normals: Array) -> Array:
     return normals @ ((vectors * np.sqrt(values)) @ vectors.swapaxes(-1, -2) * spread)
 
 
-@dataclass(frozen=True)
-class EffectTest:
+class EffectTest(NamedTuple):
     """One sample's `terms`, their covariance, and draws of their sampling error.
 
     `units` is the number of independent rows or clusters.
