@@ -9,7 +9,7 @@ These are the names that methods use, as in ``core.resolve``.
 
 from mislib.core.absorb import demeaned, leverages
 from mislib.core.arguments import check_choice, check_count, check_numbers, double
-from mislib.core.arguments import check_signal
+from mislib.core.arguments import check_limit, check_signal
 from mislib.core.cautions import Caution, Remark, announce, contradicted, few_units
 from mislib.core.cautions import numerical, prefixed, suspect, weakly_identified
 from mislib.core.checks.sizes import FEW_IN_CELL, SMALL_CELL, are_small

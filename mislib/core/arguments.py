@@ -49,13 +49,17 @@ def check_signal(alpha0: float, alpha1: float) -> None:
         )
 
 
+def check_limit(what: str, count: int, most: int, cure: str = "") -> None:
+    """Refuse too many of something. `what` has a place for the count."""
+    if count > most:
+        found = what.format(f"{count:,}")
+        raise DataError(f"{found}, and the limit is {most:,}. {cure}".strip())
+
+
 def check_width(columns: int, qualifier: str = "") -> None:
     """Refuse too many columns."""
-    if columns > MAX_CONTROLS:
-        raise DataError(
-            f"The controls make {qualifier}{columns:,} columns, and the limit is "
-            f"{MAX_CONTROLS:,}. Use fewer terms, or categories with fewer values."
-        )
+    what = f"The controls make {qualifier}{{}} columns"
+    check_limit(what, columns, MAX_CONTROLS, "Use fewer terms, or coarser categories.")
 
 
 def double(value: float) -> float:

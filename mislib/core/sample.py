@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mislib.core.arguments import check_limit
 from mislib.core.cautions import Remark
 from mislib.core.columns import variables
 from mislib.core.columns.variables import Columns, Factor, Variable, blocks
@@ -135,11 +136,7 @@ class Sample(WeightedRows):
             if not parts:
                 raise DataError(f"The instrument {name!r} is constant.")
             found += parts
-        if len(found) > MAX_INSTRUMENTS:
-            raise DataError(
-                f"The instruments make {len(found):,} columns, and the limit is "
-                f"{MAX_INSTRUMENTS:,}."
-            )
+        check_limit("The instruments make {} columns", len(found), MAX_INSTRUMENTS)
         return found if self.z_formula else list(map(self._varying, found))
 
     @cached_property

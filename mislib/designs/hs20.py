@@ -127,16 +127,17 @@ class HaiderStephens(base.Design):
         count = len(self.p_star)
         return np.array(_SHARES) if count == 3 else np.full(count, 1 / count)
 
+    def shaped(self, noise: Array) -> Array:
+        """Fold standard normal `noise`, if the errors are skewed."""
+        return np.abs(noise) - np.sqrt(2 / np.pi) if ERRORS[self.errors][1] else noise
+
     def _outcome(self, t_star: Array, chance: Array, noise: Array) -> Array:
-        multiples, folded = ERRORS[self.errors]
-        if folded:
-            noise = np.abs(noise) - np.sqrt(2 / np.pi)
-        spread = self.error_sd * np.array(multiples)[t_star]
+        spread = self.error_sd * np.array(ERRORS[self.errors][0])[t_star]
         mean = self.intercept + self.beta * t_star
         if self.gap:
             mean = mean + self.gap * (t_star - chance)
             spread = np.copysign(np.hypot(spread, self.gap * (chance - 0.5)), spread)
-        return mean + spread * noise
+        return mean + spread * self.shaped(noise)
 
     def arrays(self, shape: tuple[int, ...], rng: np.random.Generator) -> base.Columns:
         """Draw ``y``, ``t``, ``z``, ``t_star`` and, with a control, ``x``."""

@@ -66,15 +66,15 @@ class Score(NamedTuple):
     refusal: Exception | None = None
 
 
-def score(result: core.Estimate | core.Bounds | Exception, truth: float) -> Score:
+def score(result: Any, truth: float, term: str = "beta") -> Score:
     """Hold an answer against the truth. A confidence set has no point, and so no error."""
     if isinstance(result, Exception):
         return Score(refusal=result)
     error, is_empty = np.nan, isinstance(result, core.Bounds) and result.is_empty
     if isinstance(result, core.Estimate):
-        names = result.params.filter(regex=r"^beta($|\[)").index
-        if "beta" not in names and len(names) != 1:
-            return Score(refusal=core.DataError("The result has no overall `beta`."))
+        names = result.params.filter(regex=rf"^{term}($|\[)").index
+        if term not in names and len(names) != 1:
+            return Score(refusal=core.DataError(f"The result has no overall `{term}`."))
         name = names[0]
         error = result.params[name] - truth
         pieces = [tuple(result.conf_int().loc[name])]
@@ -89,7 +89,8 @@ def score(result: core.Estimate | core.Bounds | Exception, truth: float) -> Scor
         return any(low <= value <= high for low, high in pieces)
 
     width = sum(high - low for low, high in pieces)
-    verdicts = bool(result.cautions), is_empty, holds(truth), not holds(0)
+    no_effect = 1 if term.endswith("ratio") else 0
+    verdicts = bool(result.cautions), is_empty, holds(truth), not holds(no_effect)
     return Score(True, *verdicts, error, width, result.nobs)
 
 

@@ -133,9 +133,7 @@ def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:
     if plain := [name for name in results if PLAIN_IV in results[name].report.notes]:
         notes.append(f"{', '.join(plain)}: {PLAIN_IV}")
     if {"iv", "iv_bounds"} <= results.keys() and "step" in results["iv"].report.target:
-        notes.append(
-            "iv takes z as it is, and the bounds a dummy for each of its values."
-        )
+        notes.append("iv takes z as it is, and the bounds a dummy for each value.")
     if len(users) <= 1:
         return [*(f"Rows: {rows}." for rows in users), *notes]
     each = [f"{', '.join(names)}: {rows}." for rows, names in users.items()]

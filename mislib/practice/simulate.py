@@ -81,9 +81,8 @@ def _replicate(
 ) -> list[Score]:
     """Score one sample. Its `stream` is the study's seed, the size and its own number."""
     rng = np.random.default_rng(stream)
-    (results,) = monte_carlo.trials(
-        partial(draw, stream[1]), calls, [rng], core.REFUSALS
-    )
+    sized = partial(draw, stream[1])
+    (results,) = monte_carlo.trials(sized, calls, [rng], core.REFUSALS)
     return list(map(score, results, truths))
 
 
@@ -206,9 +205,8 @@ def simulate(
     task, rows = partial(_replicate, draw, list(calls.values()), truths), []
     for size in dict.fromkeys(sizes):
         streams = ((entropy, size, number) for number in range(count))
-        samples = list(
-            progress(monte_carlo.spread(task, streams, jobs), f"n={size}", count)
-        )
+        done = monte_carlo.spread(task, streams, jobs)
+        samples = list(progress(done, f"n={size}", count))
         for place, name in enumerate(calls):
             scores = [sample[place] for sample in samples]
             judged = chain(*samples) if methods is None else scores

@@ -26,16 +26,10 @@ def _doubt_unused(
     known = pd.Index([*matched, *labelled, *codebook.hidden_codes(column)[1]], object)
     absent = []
     for meaning, values in meanings.items():
-        values = [
-            v
-            for v in values
-            if pd.notna(v) and v is not codebook.YES and v is not codebook.NO
-        ]
-        unused = [
-            v
-            for v in values
-            if not any(codebook.meanings_of(column, known, {meaning: [v]}))
-        ]
+        defaults = id(codebook.YES), id(codebook.NO)
+        values = [v for v in values if pd.notna(v) and id(v) not in defaults]
+        found = (codebook.meanings_of(column, known, {meaning: [v]}) for v in values)
+        unused = [v for v, its in zip(values, found, strict=True) if not any(its)]
         # Codes for no answer are listed by the set, though few columns hold them all. In
         # a treatment a wrong one can do no harm, since every answer needs a meaning.
         is_idle = unused == values and not meanings["treated"]

@@ -90,12 +90,8 @@ class Expression:
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
         self.called = set(map(operators.callee, calls))
         self._check_names(tree)
-        filled = {
-            n
-            for c in calls
-            if operators.callee(c) in _SEE_MISSING
-            for n in operators.names_in(c)
-        }
+        fillers = [call for call in calls if operators.callee(call) in _SEE_MISSING]
+        filled = {name for call in fillers for name in operators.names_in(call)}
         self.columns = list(self._aliases)
         self.needs = [n for n, alias in self._aliases.items() if alias not in filled]
         self._code = ast.unparse(operators.ByRow().visit(tree))

@@ -33,10 +33,7 @@ def read_points(at: Points | None, bandwidth: Bandwidth) -> pd.DataFrame | None:
             "at must map each continuous covariate to equally many finite numbers, as "
             "in at={'age': [30, 40, 50]}."
         )
-    if len(points) > MOST_POINTS:
-        raise core.DataError(
-            f"at has {len(points):,} points. The limit is {MOST_POINTS}."
-        )
+    core.check_limit("at has {} points", len(points), MOST_POINTS)
     for digits in (6, 17):  # Short labels, unless they would be the same.
         points.index = [
             ", ".join(
@@ -58,15 +55,10 @@ def _default_bandwidth(sample: Sample, x: core.Variable, dimension: int) -> floa
 def _given_bandwidths(bandwidth: Bandwidth, names: list[str]) -> Array:
     if not isinstance(bandwidth, Mapping):
         bandwidth = {names[0]: bandwidth}  # type: ignore[dict-item]
-    try:
-        widths = np.array([float(bandwidth[name]) for name in names])
-    except (KeyError, TypeError, ValueError):
-        widths = np.zeros(1)
-    if len(bandwidth) != len(names) or not ((widths > 0) & (widths < np.inf)).all():
-        raise core.DataError(
-            f"bandwidth must give one positive number for each of {core.listed(names)}: a "
-            "number for one covariate, or a dict by name."
-        )
+    expected = f"one positive number for each of {core.listed(names)}, by name"
+    widths = core.check_numbers("bandwidth", list(map(bandwidth.get, names)), expected)
+    if len(bandwidth) != len(names) or widths.min() <= 0:
+        raise core.DataError(f"bandwidth must be {expected}.")
     return widths
 
 

@@ -159,11 +159,8 @@ def _fit_curves(
     else:
         expected = "one finite number, or a list of them"
         cuts = np.unique(core.check_numbers("thresholds", thresholds, expected))
-    if draws * len(cuts) > MAX_KEPT:
-        raise core.DataError(
-            f"{draws:,} draws at {len(cuts):,} thresholds are too many: their product "
-            f"can be at most {MAX_KEPT:,}."
-        )
+    too_many = "The draws and thresholds are too many: their product is {}"
+    core.check_limit(too_many, draws * len(cuts), MAX_KEPT)
     sign, size = (1 if "<" in rule else -1), len(cuts) + 1
     cuts, side = cuts[::sign], "left" if "=" in rule else "right"
     places = np.searchsorted(sign * cuts, sign * values, side)  # type: ignore[call-overload]

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from mislib import core
+from mislib import core, theory
 from mislib.core import Array
 from mislib.core.options import Replicates
+from mislib.methods.differential.risks import RATIOS
 from mislib.practice.monte_carlo import Row, Score, mean_row, score, trials
 from mislib.practice.simulate import simulate, summary
 from mislib.registry import METHODS
@@ -46,12 +47,17 @@ _SHIFTS |= {"robust_interval", "latent_types"}
 _USUAL = {name for name in METHODS if METHODS[name].kind} - {"outcome_distributions"}
 ESTIMATORS = [*sorted(_USUAL), "robust_interval(equalities=None)"]
 ESTIMATORS += ["validated(z=None)", "known_rates(z=None)", "sensitivity"]
+# Other coefficients, of the methods without z: an effect only where v is 1; a difference
+# in differences, in which each row is a firm and is seen once before; and two ratios.
+_TERMS = [f"validated(z=None)[{term}]" for term in ("t:v", "t:post", "risk_ratio")]
+ESTIMATORS += [*_TERMS, "known_rates(z=None)[odds_ratio]"]
 _START = {name: values[0] for name, values in GRID.items()}
 DESIGNS = {"start": _START} | {
     f"{name} {value}": _START | {name: value}
     for name, values in GRID.items()
     for value in values[1:]
 }
+DESIGNS["validated strata"] = _START | {"sampling": "strata", "validated": "strata"}
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Audited:
     That is z's number of `arms`, the error's correlation with the `selection`, hidden
     `types`, and which answers are `unclear`. The `effect` is in standard deviations of
     the untreated outcome. At "compliers" it is one for them, and two for always-takers.
+    The `term` is the coefficient whose interval is scored: see `_TERMS`.
     """
 
     outcome: str
@@ -76,6 +83,7 @@ class Audited:
     selection: float = 0.5
     types: int = 1
     unclear: str = "by truth"
+    term: str = "beta"
 
     @property
     def beta(self) -> float:
@@ -85,11 +93,23 @@ class Audited:
         beta = size * spreads.get(self.outcome, 1) ** 0.5
         return float(min(beta, 0.65) if self.outcome == "binary" else beta)
 
+    @property
+    def truth(self) -> float:
+        """The value of the `term`."""
+        risk = 0.3 if self.outcome == "binary" else 0.03
+        ratios = theory.risk_ratios(risk, risk + self.beta)
+        return dict(zip(RATIOS, ratios, strict=True)).get(self.term, self.beta)
+
     def options(self) -> dict[str, Any]:
         """Return the shared options that a user of this design would pass."""
         options: dict[str, Any] = {}
         if self.controls in _CONTROLS:
             options["controls"] = _CONTROLS[self.controls]
+        if self.term == "t:v":
+            held = core.as_list(options.get("controls"))
+            options["controls"] = " + ".join([*held, "v + t:v"])
+        if self.term == "t:post":
+            options |= {"controls": "t:post", "absorb": ["firm", "post"]}
         if self.sampling == "strata":
             return options | {"weights": "w", "strata": "stratum", "cluster": "unit"}
         if self.sampling in _STRATIFIED:
@@ -157,6 +177,7 @@ class Audited:
         true = -selection < ndtri(self.share + step * (z / (self.arms - 1) - 0.5))
         always = -selection < ndtri(self.share - step / 2)
         gain = self.beta * true * (1 + (self.effect == "compliers") * always)
+        gain = gain * v if self.term == "t:v" else gain
         y, place = self._outcome(error, gain, rng), rng.integers(51, size=n)
         if self.outcome in ADDITIVE:
             shifts = {"three": 0.3 * np.sum(x, axis=0), "dummies": place / 25}
@@ -164,23 +185,36 @@ class Audited:
 
         if self.validated == "clusters":
             known = rng.permutation(count)[unit] < min(20, count / 2)
+        elif self.validated == "strata":
+            known = rng.permutation(count // 2)[unit // 2] < 10
         else:
             known = rng.permutation(n) < min(self.validated, n / 2)
         data = {"y": y, "z": z, "v": v, "u": kind ^ (rng.random(n) < 0.1)}
         data |= {"true": true, "truth": np.where(known, true, np.nan)}
         data |= {"unit": unit, "place": place, "x0": x[0], "x1": x[1], "x2": x[2]}
         weights = self._weights(unit, rng) if self.sampling in _STRATIFIED else {}
-        return pd.DataFrame(data | self._reports(true, rng) | weights, copy=False)
+        after = pd.DataFrame(data | self._reports(true, rng) | weights, copy=False)
+        if self.term != "t:post":
+            return after
+        before = after.assign(y=self._outcome(rng.standard_normal(n), 0 * gain, rng))
+        return pd.concat(
+            [before, after], keys=[0, 1], names=["post", "firm"]
+        ).reset_index()
 
 
 def audited(estimator: str, values: dict[str, Any]) -> Audited | None:
     """Return the design for a method, or None if its assumptions fail there."""
     entry, shifts = METHODS[estimator.partition("(")[0]], estimator in _SHIFTS
     needs: dict[str, Any] = {"arms": entry.z_values[0]} | _NEEDS.get(estimator, {})
-    if entry.assumes.startswith("Exogenous") or estimator.endswith("(z=None)"):
+    if entry.assumes.startswith("Exogenous") or "(z=None)" in estimator:
         needs["selection"] = 0
-    design = Audited(**values, **needs)
+    term = estimator.removesuffix("]").partition("[")[2] or "beta"
+    if term in RATIOS and values["outcome"] == "normal":
+        needs["outcome"] = "binary"
+    design = Audited(**values | needs, term=term)
     faults = [
+        term in RATIOS and design.outcome not in ("binary", "rare"),
+        term in (*RATIOS, "t:post") and design.controls != "none",
         shifts and design.outcome not in ADDITIVE,
         design.effect == "compliers" and (shifts or not design.selection),
         design.controls != "none" and "controls" in entry.refuses,
@@ -191,7 +225,7 @@ def audited(estimator: str, values: dict[str, Any]) -> Audited | None:
 
 def arguments(estimator: str, design: Audited) -> tuple[str, dict[str, Any]]:
     """Return a method's name and arguments. Whatever it must be told is the truth."""
-    name, _, unset = estimator.removesuffix("=None)").partition("(")
+    name, _, unset = estimator.partition("=None)")[0].partition("(")
     entry, (alpha0, alpha1) = METHODS[name], design.rates
     signal = 1 - alpha0 - alpha1
     told = {"alpha0": alpha0, "alpha1": alpha1, "xi": (signal - 0.1, signal)}
@@ -211,7 +245,7 @@ def trial(estimator: str, design: Audited, rng: np.random.Generator) -> Score:
     call, draw = partial(METHODS[name].run, **given), partial(design.draw, design.rows)
     ((result,),) = trials(draw, [call], [rng], core.REFUSALS)
     if name != "sensitivity" or isinstance(result, Exception):
-        return score(result, design.beta)
+        return score(result, design.truth, design.term)
     covers, warned = result.table["allowed"].item(), bool(result.cautions)
     return score(result.bounds, design.beta)._replace(covers=covers, warned=warned)
 
@@ -221,7 +255,7 @@ def _one_design(cell: Cell, replications: int, rng: np.random.Generator) -> list
     design = audited(estimator, DESIGNS[cell["design"]])
     assert design is not None
     name, given = arguments(estimator, design)
-    if METHODS[name].kind:
+    if METHODS[name].kind and design.term == "beta":
         size = {"n": design.rows, "replications": replications}
         study: dict[str, Any] = {"methods": name, "options": given, "seed": rng} | size
         found = simulate(design.draw, truth=design.beta, **study).iloc[0]

@@ -70,9 +70,8 @@ def _simulate_grid(
     cell: Cell, replications: int, rng: np.random.Generator
 ) -> list[Row]:
     design = _design(ROWS, cell)
-    beta, error = hs20_sums.closed_form(
-        hs20_sums.normal_sums(design, (replications, cell["n"]), rng)
-    )
+    sums = hs20_sums.normal_sums(design, (replications, cell["n"]), rng)
+    beta, error = hs20_sums.closed_form(sums)
     exists = np.isfinite(beta)
     covers = np.abs(beta - cell["beta"]) <= critical_value(0.95) * error
     of_errors = [
@@ -88,19 +87,13 @@ def _summaries(estimates: dict[str, Array]) -> list[Row]:
 
 
 def _simulate_2(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
-    design = _design(TABLE_2, cell)
-    return _summaries(
-        hs20_sums.table_2(hs20_sums.normal_sums(design, (replications, cell["n"]), rng))
-    )
+    sums = hs20_sums.normal_sums(_design(TABLE_2, cell), (replications, cell["n"]), rng)
+    return _summaries(hs20_sums.table_2(sums))
 
 
 def _simulate_a4(cell: Cell, replications: int, rng: np.random.Generator) -> list[Row]:
-    design = _design(TABLE_A4, cell)
-    return _summaries(
-        hs20_sums.table_a4(
-            hs20_sums.row_sums(design, (replications, cell["n"]), rng, 6)
-        )
-    )
+    design, shape = _design(TABLE_A4, cell), (replications, cell["n"])
+    return _summaries(hs20_sums.table_a4(hs20_sums.row_sums(design, shape, rng, 6)))
 
 
 _EFFECTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)

@@ -10,11 +10,10 @@ import numpy as np
 
 from mislib import core, theory
 from mislib.core import Array, DataError
-from mislib.core.kernels import kernel
 from mislib.designs.hs20 import ERRORS, HaiderStephens
 from mislib.methods.exogenous import chen_hu_lewbel, fixed_rates, mahajan_frazis
 from mislib.methods.higher_moments import estimator as higher_moments
-from mislib.replication.studies.batch import cell_moments, delta_method, linear_gmm
+from mislib.replication.studies import batch
 
 
 def _cells(
@@ -33,11 +32,6 @@ def _cells(
         design.intercept + design.beta * np.arange(2.0),
         design.error_sd * np.array(ERRORS[design.errors][0]),
     )
-
-
-def _observed(sums: Array) -> Array:
-    """Turn sums [sample, z, t_star, t, power] into the layout of `power_sums`."""
-    return np.stack([sums.sum(axis=(2, 3)), sums[:, :, :, 1].sum(axis=2)], axis=-1)
 
 
 def normal_sums(
@@ -61,29 +55,8 @@ def normal_sums(
         counts * mean + first,
         counts * mean**2 + 2 * mean * first + second,
     ]
-    return _observed(np.stack(powers, axis=-1))
-
-
-@kernel
-def _add_rows(
-    counts: Array,
-    means: Array,
-    scales: Array,
-    folded: bool,
-    rng: np.random.Generator,
-    sums: Array,
-) -> None:
-    for cell in np.ndindex(counts.shape):
-        t_star, totals = cell[2], sums[cell]
-        mean, scale = float(means[t_star]), float(scales[t_star])
-        for _ in range(counts[cell]):
-            noise = rng.standard_normal()
-            if folded:
-                noise = abs(noise) - np.sqrt(2 / np.pi)
-            y, power = mean + scale * noise, 1.0
-            for a in range(len(totals)):
-                totals[a] += power
-                power *= y
+    sums = np.stack(powers, axis=-1).sum(axis=2)  # [sample, z, t, power]
+    return np.stack([sums.sum(axis=2), sums[:, :, 1]], axis=-1)
 
 
 def row_sums(
@@ -93,10 +66,12 @@ def row_sums(
     degree: int,
 ) -> Array:
     """Draw `power_sums` of any degree for (samples, n), from every person's error."""
-    counts, means, scales = _cells(design, shape, rng)
-    sums = np.zeros((*counts.shape, degree + 1))
-    _add_rows(counts, means, scales, ERRORS[design.errors][1], rng, sums)
-    return _observed(sums)
+    (counts, means, scales), sums = _cells(design, shape, rng), []
+    for own in counts:
+        z, t_star, t = np.indices(own.shape).reshape(3, 1, -1).repeat(own.ravel(), -1)
+        y = means[t_star] + scales[t_star] * design.shaped(rng.standard_normal(z.shape))
+        sums.append(batch.power_sums({"y": y, "t": t, "z": z}, len(own), degree))
+    return np.concatenate(sums)
 
 
 def _shares(sums: Array) -> Array:
@@ -105,7 +80,7 @@ def _shares(sums: Array) -> Array:
 
 
 def _pooled(sums: Array, degree: int) -> Array:
-    return cell_moments(sums.sum(axis=1, keepdims=True), degree)
+    return batch.cell_moments(sums.sum(axis=1, keepdims=True), degree)
 
 
 def closed_form(sums: Array) -> tuple[Array, Array]:
@@ -116,7 +91,7 @@ def closed_form(sums: Array) -> tuple[Array, Array]:
         c = theory.outcome_parabola(core.named(moments, np.full(3, 1 / 3)))
         return theory.effect_and_signal(*c)[0][..., None]
 
-    beta, error = delta_method(effect, sums, 1)
+    beta, error = batch.delta_method(effect, sums, 1)
     return beta[:, 0], error[:, 0]
 
 
@@ -129,7 +104,7 @@ def lower_bounds(moments: Array) -> Array:
 
 def table_2(sums: Array) -> dict[str, Array]:
     """Return the four rows of Table 2, from sums of degree two."""
-    moments = cell_moments(sums, 1)
+    moments = batch.cell_moments(sums, 1)
     (_, p), (y, yt) = np.moveaxis(_pooled(sums, 1)[:, 0], 0, -1)
     return {
         "ols": (yt - y * p) / (p * (1 - p)),
@@ -146,18 +121,22 @@ def table_a4(sums: Array) -> dict[str, Array]:
     Frazis and Loewenstein's estimator takes z as one linear instrument. With a dummy for
     each value it would be Mahajan's.
     """
-    moments, shares, pooled = cell_moments(sums, 1), _shares(sums), _pooled(sums, 3)
+    moments, shares, pooled = (
+        batch.cell_moments(sums, 1),
+        _shares(sums),
+        _pooled(sums, 3),
+    )
     multipliers = np.vander(np.arange(3.0), 2, increasing=True)
     products = np.einsum("kr,kj,rkab->rjab", shares, multipliers, moments)
     linear = core.named(mahajan_frazis.as_cells(products), np.full(2, 0.5))
     start = core.on_moments(mahajan_frazis.start, shares)
     parabolas = {
         "frazis_loewenstein": theory.mahajan_parabola(linear),
-        "mahajan": linear_gmm(mahajan_frazis.conditions, start, sums, 1).T[:3],
+        "mahajan": batch.linear_gmm(mahajan_frazis.conditions, start, sums, 1).T[:3],
         "lewbel": theory.lewbel_parabola(core.named(moments, shares)),
     }
     start = core.on_moments(higher_moments.thetas, shares)
-    theta = linear_gmm(higher_moments.conditions, start, sums, 3).T
+    theta = batch.linear_gmm(higher_moments.conditions, start, sums, 3).T
     return {
         "varying_rates": closed_form(sums)[0],
         **{name: theory.effect_and_rates(*one)[0] for name, one in parabolas.items()},

@@ -195,9 +195,7 @@ def varying_rates_interval(
     draws, notes = core.enough_draws(draws, 1 - level, MAX_DRAWS)
     title = "Minimum-resampling confidence set, with rates that vary"
     fit = partial(_fit_terms, upper)
-    found = core.finish(sample, fit, title, _ASSUMPTIONS, allows_weak=True).adding(
-        *notes
-    )
+    found = core.finish(sample, fit, title, _ASSUMPTIONS, allows_weak=True)
     estimates, cov, unit = found.details[0]
     rng = core.generator(seed)
     df = found.report.df
@@ -214,6 +212,6 @@ def varying_rates_interval(
             "vary."
         )
         found = found.adding(Caution("contradicted model", text))
-    return found.bounds(
+    return found.adding(*notes).bounds(
         VaryingRatesInterval, interval, pieces=pieces, _problem=test, _unit=unit
     )
