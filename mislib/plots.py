@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 else:  # matplotlib is slow to import, so it is loaded only to draw.
     Axes = Any
 
+RATE_AXES = r"False-positive rate $\alpha_0$", r"False-negative rate $\alpha_1$"
+
 
 def use_style() -> None:
     """Switch matplotlib to the book's colour-blind-safe style.

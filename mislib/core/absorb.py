@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mislib.core.basics import Array, NotIdentifiedError, listed
 from mislib.core.columns.variables import Factor, Variable, positions
-from mislib.core.errors import NotIdentifiedError, listed
 from mislib.core.kernels import kernel
 from mislib.core.sample import Sample
-from mislib.core.types import Array
 
 # Estimates then agree with a regression on the dummies to about eight digits.
 _TOLERANCE = 1e-11

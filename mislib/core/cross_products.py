@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mislib.core.absorb import demeaned
-from mislib.core.cautions import Caution, numerical
+from mislib.core.basics import Array, Block, Caution, numerical
 from mislib.core.columns.variables import Factor, Variable, length
 from mislib.core.kernels import add_by_code, cross_products
 from mislib.core.rows import WeightedRows
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Block
 
 _MANY_DUMMIES = 8
 # A variable is redundant when the others leave less than this share of its variance.

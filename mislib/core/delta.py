@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import accumulate, pairwise
 from math import prod
 
 import numpy as np
 
+from mislib.core.columns.variables import length
 from mislib.core.types import Array, Block, Map
 
 STEP = 1e-30
@@ -53,10 +53,12 @@ def stack(*parts: Linearised) -> Linearised:
     places = [slice(*pair) for pair in pairwise(ends)]
 
     def influence(block: Block, slopes: Array) -> Array:
-        pairs = zip(parts, places, strict=True)
-        each = [(part, slopes[:, own]) for part, own in pairs]
-        used = [(part, own) for part, own in each if own.any()] or each[:1]
-        return reduce(np.add, (part.influence(block, own) for part, own in used))
+        terms = np.zeros((len(slopes), length(block)))
+        for part, own in zip(parts, places, strict=True):
+            if len(used := np.flatnonzero(slopes[:, own].any(axis=1))):
+                span = slice(used[0], used[-1] + 1)  # Few combinations use each part.
+                terms[span] += part.influence(block, slopes[span, own])
+        return terms
 
     return Linearised(np.concatenate([part.value.ravel() for part in parts]), influence)
 

@@ -8,14 +8,13 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Remark, contradicted
+from mislib.core.basics import FALSE_ALARM, Array, Piece, Remark, contradicted
 from mislib.core.checks.impossible import Range, within_range
 from mislib.core.fitting import Fit
 from mislib.core.intervals import Divisor, average, critical_value, ratio_interval
 from mislib.core.report import FirstStage, Report
 from mislib.core.results import Bounds, ConfidenceSet, Estimate, HypothesisTest
 from mislib.core.sample import Sample
-from mislib.core.types import FALSE_ALARM, Array, Piece
 from mislib.core.units import Part, Units, count_units
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)

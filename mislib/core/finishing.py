@@ -6,17 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from mislib.core.cautions import Remark, prefixed
+from mislib.core.basics import STRONG_F, Remark, checked_arithmetic, listed, prefixed
 from mislib.core.checks.first_stages import doubt_strength, measure_stages
 from mislib.core.checks.impossible import Range, faint, not_probabilities
 from mislib.core.covariances import Influence, noted_covariance, sandwich
-from mislib.core.errors import checked_arithmetic, listed
 from mislib.core.finished import Finished, Group, Numbers
 from mislib.core.fitting import Fit, naming_group, run_fit
 from mislib.core.progress import progress
 from mislib.core.report import Report
 from mislib.core.sample import Sample
-from mislib.core.types import STRONG_F
 from mislib.core.units import count_units, doubt_units
 
 # Everyone's effect; each group's compliers'; or that of all compliers, whatever the groups.

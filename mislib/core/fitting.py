@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mislib.core.cautions import Caution, Remark
+from mislib.core.basics import Array, Caution, Remark
 from mislib.core.checks.sizes import check_controls, require_spread
 from mislib.core.checks.slips import missing_codes
 from mislib.core.columns.variables import Variable
@@ -17,7 +17,6 @@ from mislib.core.gmm import ChiSquared
 from mislib.core.linear import Stages
 from mislib.core.report import FirstStage
 from mislib.core.sample import Sample
-from mislib.core.types import Array
 
 _NOTHING = Linearised(np.empty(0), lambda block, slopes: slopes, np.empty((0, 0)))
 
@@ -94,9 +93,8 @@ def run_fit(sample: Sample, fit: Callable[[Sample], Fit]) -> Fit:
         with checked_arithmetic():
             found = fit(sample)
     except REFUSALS as error:
-        cautions = [
-            one for one in (*before, *sample.remarks) if isinstance(one, Caution)
-        ]
+        every = *before, *sample.remarks
+        cautions = [one for one in every if isinstance(one, Caution)]
         if not (causes := [text for kind, text in cautions if kind == "suspect input"]):
             raise
         raise type(error)(f"{causes[0]} As the data stand: {error}") from None

@@ -6,9 +6,7 @@ from math import ceil, log, sqrt
 import numpy as np
 from scipy.special import ndtri_exp, stdtrit
 
-from mislib.core.arguments import check_level
-from mislib.core.errors import DataError
-from mislib.core.types import Array, Piece
+from mislib.core.basics import Array, DataError, Piece, check_level
 
 # A critical value rests on at least this many simulated statistics above it.
 TAIL_DRAWS = 20

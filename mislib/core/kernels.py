@@ -64,21 +64,6 @@ def add_by_code(values: Array, weight: Array, codes: Array, totals: Array) -> No
 
 
 @kernel
-def add_products_by_code(
-    values: Array, weight: Array, square: Array, codes: Array, sums: Array, lower: Array
-) -> None:
-    """Do `add_by_code`, and add each outer product's lower triangle times `square`."""
-    for i in range(codes.size):
-        code = codes[i]
-        for j in range(values.shape[0]):
-            value = values[j, i]
-            if value != 0:
-                sums[code, j] += weight[i] * value
-                for k in range(j + 1):
-                    lower[code, j, k] += square[i] * value * values[k, i]
-
-
-@kernel
 def cell_influence(values: Array, codes: Array, means: Array, slopes: Array) -> Array:
     """Multiply each observation's gap from its cell's means by that cell's slopes."""
     influence, gap = np.zeros((slopes.shape[0], codes.size)), np.empty(codes.size)

@@ -11,14 +11,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mislib.core.cautions import Remark
+from mislib.core.basics import Array, Block, NotIdentifiedError, Remark, listed
 from mislib.core.columns.variables import Variable, positions
 from mislib.core.cross_products import REDUNDANT, read_precisely
 from mislib.core.delta import Linearised
-from mislib.core.errors import NotIdentifiedError, listed
 from mislib.core.resampling import in_regression
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Block
 
 
 class Coefficient(NamedTuple):
@@ -215,9 +213,8 @@ class Regressions:
                 f"{treatment.name!r} does not vary once the controls are held fixed."
             )
         variances = self.cov(form, form) * self.cov(index, index)
-        if self.is_explained(target, index) or (
-            self.cov(form, index) ** 2 <= REDUNDANT * variances
-        ):
+        is_unrelated = self.cov(form, index) ** 2 <= REDUNDANT * variances
+        if is_unrelated or self.is_explained(target, index):
             raise NotIdentifiedError(
                 f"The instrument does not move {treatment.name!r} at all in this "
                 "sample, so there is no first stage to divide by."
@@ -242,15 +239,10 @@ class Regressions:
         slopes = self.cov(duals, self.form(outcome))
         error = self.form(outcome) - slopes @ forms
         means = np.array([self.mean(variable) for variable in variables])
-        intercept = Coefficient(
-            self.mean(outcome) - means @ slopes,
-            [(self._constant - means @ duals, error)],
-        )
-        first, *others = (
-            Coefficient(slope, [(dual, error)])
-            for slope, dual in zip(slopes, duals, strict=True)
-        )
-        return [first, intercept, *others]
+        values = np.insert(slopes, 1, self.mean(outcome) - means @ slopes)
+        duals = np.insert(duals, 1, self._constant - means @ duals, axis=0)
+        pairs = zip(values, duals, strict=True)
+        return [Coefficient(value, [(dual, error)]) for value, dual in pairs]
 
     def mean_slope(self, value: float, outcome: Variable, index: Index) -> Coefficient:
         """Return the IV slope `value`, as a mean of slopes that may differ by instrument.
@@ -314,7 +306,8 @@ class Regressions:
     def linearise(self, coefficients: Sequence[Coefficient]) -> Linearised:
         """Join coefficients, so that one pass gives their joint covariance."""
         pairs = [pair for coefficient in coefficients for pair in coefficient.products]
-        left, right = forms = np.array(pairs).swapaxes(0, 1)
+        forms: Array = np.array(pairs).swapaxes(0, 1)
+        left, right = forms
         owner = [k for k, one in enumerate(coefficients) for _ in one.products]
         left_out = None
         if self.sample.variance.leaves_out:

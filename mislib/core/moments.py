@@ -6,7 +6,7 @@ import numpy as np
 
 from mislib.core.columns.variables import Factor, length
 from mislib.core.delta import Linearised
-from mislib.core.kernels import add_by_code, add_products_by_code, cell_influence
+from mislib.core.kernels import add_by_code, cell_influence
 from mislib.core.resampling import in_means
 from mislib.core.sample import Sample
 from mislib.core.types import Array, Block
@@ -27,9 +27,7 @@ def of_means(
     if not sample.variance.leaves_out:
         return Linearised(value, influence)
     grown = in_means(sample, cells)
-    return Linearised(
-        value, lambda block, slopes: influence(block, slopes) * grown(block)
-    )
+    return Linearised(value, lambda rows, slopes: influence(rows, slopes) * grown(rows))
 
 
 def cell_totals(sample: Sample, cells: Factor, features: Features) -> Array:
@@ -62,25 +60,15 @@ def cell_means(sample: Sample, cells: Factor, features: Features) -> Linearised:
 
 
 def totals_for_ratios(sample: Sample, cells: Factor, features: Features) -> Linearised:
-    """Return `cell_totals`, with their covariance, for use in ratios only.
+    """Return `cell_totals`, for use in ratios only.
 
     The influence is not centred. Centring cancels in any map that is unchanged when
-    all the totals are scaled alike, and without it independent rows give a covariance
-    with one small block for each cell.
+    all the totals are scaled alike.
     """
-    size = len(features(next(sample.blocks())[0]))
-    origin = np.zeros((len(cells), size))
+    totals = cell_totals(sample, cells, features)
 
     def influence(block: Block, slopes: Array) -> Array:
-        by_cell = slopes.reshape(-1, *origin.shape)
-        return cell_influence(features(block), cells.codes[block], origin, by_cell)
+        by_cell = slopes.reshape(-1, *totals.shape)
+        return cell_influence(features(block), cells.codes[block], 0 * totals, by_cell)
 
-    if not sample.variance.is_by_row:
-        return of_means(sample, cell_totals(sample, cells, features), influence, cells)
-    totals, lower = np.zeros((len(cells), size)), np.zeros((len(cells), size, size))
-    for block, weight in sample.blocks():
-        squares, codes = sample.squares(weight), cells.codes[block]
-        add_products_by_code(features(block), weight, squares, codes, totals, lower)
-    blocks = lower + np.tril(lower, -1).mT
-    cov = np.einsum("kl,kij->kilj", np.eye(len(cells)), blocks)
-    return Linearised(totals, influence, cov.reshape(totals.size, -1))
+    return of_means(sample, totals, influence, cells)

@@ -13,15 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mislib.core.cautions import Remark
+from mislib.core.basics import Array, Block, Map, NotIdentifiedError, Remark
 from mislib.core.columns.variables import Factor, Variable
 from mislib.core.delta import STEP, Linearised, jacobian, stack
-from mislib.core.errors import NotIdentifiedError
 from mislib.core.kernels import add_by_code
 from mislib.core.linear import Regressions
 from mislib.core.moments import Features, cell_means, cell_shares
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Block, Map
 
 
 class OutcomeMoments(NamedTuple):
@@ -150,9 +148,8 @@ class NetOutcome:
         intercept = centre - means @ psi.value
         derivative = np.vstack([-means, np.eye(len(means))])
         location = psi.mapped(np.r_[intercept, psi.value], derivative)
-        return OutcomeMoments(
-            moments, self._scale, location, self.controls, model.remarks
-        )
+        scale, remarks = self._scale, model.remarks
+        return OutcomeMoments(moments, scale, location, self.controls, remarks)
 
     def _shifts(self, psi: Array, size: int) -> Array:
         """Say how the moments move with psi: by their slope in y, times -x / scale."""

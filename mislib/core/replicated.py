@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mislib.core.cautions import Caution, suspect
+from mislib.core.basics import Array, Block, Caution, suspect
 from mislib.core.columns.variables import Variable, blocks
 from mislib.core.errors import DataError, NotIdentifiedError, listed
 from mislib.core.rows import WeightedRows
-from mislib.core.types import Array, Block
 from mislib.core.variance import Variance, product
 
 # From this many degrees of freedom on, a few more or fewer hardly move an interval.

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from mislib.core.arguments import check_level
-from mislib.core.cautions import Remark
+from mislib.core.basics import Data, Remark, check_level
 from mislib.core.checks.sizes import doubt_counts
 from mislib.core.checks.slips import doubt_dropped, doubt_twins
 from mislib.core.columns.codebook import merged_spellings
@@ -21,7 +20,6 @@ from mislib.core.errors import DataError, NotIdentifiedError, checked_arithmetic
 from mislib.core.formulas.controls import Regressors, TreatmentTerms
 from mislib.core.options import OPTIONS, DesignOptions
 from mislib.core.sample import Sample
-from mislib.core.types import Data
 from mislib.core.variance_options import VARIANCE_COLUMNS, read_variance
 
 # The roles that can hold several columns, and those whose values are only labels.

@@ -8,11 +8,9 @@ import pandas as pd
 from scipy.special import stdtr
 
 from mislib import plots
-from mislib.core.arguments import check_level
-from mislib.core.errors import DataError
+from mislib.core.basics import DataError, Piece, check_level
 from mislib.core.intervals import Divisor, critical_value, cut_to, ratio_interval
 from mislib.core.report import Report, Result
-from mislib.core.types import Piece
 
 
 def _frame(pieces: Sequence[Piece]) -> pd.DataFrame:

@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mislib.core.arguments import check_limit
-from mislib.core.cautions import Remark
+from mislib.core.basics import Remark, check_limit
 from mislib.core.columns import variables
 from mislib.core.columns.variables import Columns, Factor, Variable, blocks
 from mislib.core.errors import DataError, NotIdentifiedError, offer_bins
@@ -23,6 +22,10 @@ MAX_INSTRUMENTS = 2000
 MAX_GROUPS = 1000
 # The limit on an instrument's values, and what a refusal calls it.
 _DISCRETE = MAX_INSTRUMENT_VALUES, "a discrete instrument"
+
+
+def _constant(what: str, value: str) -> DataError:
+    return DataError(f"{what} is constant: it is {value} in every row used.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,10 +82,7 @@ class Sample(WeightedRows):
     def _varying(self, variable: Variable) -> Variable:
         first = variable.at(next(blocks(self.rows)))[0]
         if all((variable.at(block) == first).all() for block in blocks(self.rows)):
-            raise DataError(
-                f"Column {variable.name!r} is constant: it is {first:g} in every row "
-                "used."
-            )
+            raise _constant(f"Column {variable.name!r}", f"{first:g}")
         return variable
 
     @cached_property
@@ -116,10 +116,7 @@ class Sample(WeightedRows):
         """The instrument, as the labels of cells."""
         cells = self.factor("z")
         if len(cells) == 1:
-            raise DataError(
-                f"The instrument {cells.name!r} is constant: it is {cells.label(0)} in "
-                "every row used."
-            )
+            raise _constant(f"The instrument {cells.name!r}", cells.label(0))
         return cells.at_most(*_DISCRETE, offer_bins())
 
     @cached_property

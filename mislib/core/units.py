@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mislib.core.cautions import Caution, few_units
+from mislib.core.basics import Array, Block, Caution, few_units
 from mislib.core.columns.variables import Factor, Variable, blocks
 from mislib.core.errors import REFUSALS, NotIdentifiedError
 from mislib.core.kernels import add_by_code
 from mislib.core.linear import Regressions
 from mislib.core.sample import Sample
-from mislib.core.types import Array, Block
 
 # With this many units, a normal 95% interval covers about 94%.
 AMPLE = 50

@@ -139,9 +139,8 @@ class NeweyWest(Variance):
         order = "row order" if time is None else f"order of {time.name!r}"
         if self.periods is not None:
             order += f" ({len(self.periods):,} of {np.ptp(self.periods) + 1:,} periods)"
-        return (
-            f"Newey-West with {self.lags} lags, in the {order}, no small-sample factor"
-        )
+        kind = f"Newey-West with {self.lags} lags, in the {order}"
+        return f"{kind}, no small-sample factor"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from mislib.core import variance
-from mislib.core.arguments import check_choice, check_numbers
-from mislib.core.cautions import Caution
+from mislib.core.basics import Array, Caution, check_choice, check_numbers
 from mislib.core.checks.slips import doubt_nesting
 from mislib.core.columns.periods import periods
 from mislib.core.columns.table import Table, as_list
@@ -18,8 +17,6 @@ from mislib.core.errors import DataError, checked_arithmetic, listed
 from mislib.core.options import Replicates
 from mislib.core.replicated import Replicated, check_replicates
 from mislib.core.sample import Sample
-from mislib.core.types import Array
-from mislib.core.variance import Variance
 
 # The options that name columns which the variance needs in every row.
 VARIANCE_COLUMNS = ("strata", "cluster", "time")
@@ -47,7 +44,7 @@ def _containing(outer: Factor, inner: Factor, rows: Array) -> Array:
     return codes
 
 
-def _newey_west(sample: Sample, lags: object) -> Variance:
+def _newey_west(sample: Sample, lags: object) -> variance.Variance:
     if not isinstance(lags, Integral) or lags < 0:
         raise DataError(f"lags={lags!r} must be a whole number, zero or more.")
     time, places, span = None, None, sample.size
@@ -96,7 +93,7 @@ def _stratified(sample: Sample) -> variance.Stratified:
 @checked_arithmetic()
 def _replicated(
     sample: Sample, table: Table, given: object
-) -> tuple[Variance, list[Caution]]:
+) -> tuple[variance.Variance, list[Caution]]:
     if not isinstance(given, Replicates):
         raise DataError("replicates must be mislib.Replicates(columns, scale).")
     names = as_list(given.columns)
@@ -115,23 +112,20 @@ def _replicated(
                 f"The replicate {column.name!r} is blank in {blank:,} of the rows used. "
                 "Fill in 0 if that is meant, or leave those rows out with subset=."
             )
-    found = Replicated(
-        columns=[numeric(column, sample.rows, 0) for column in columns],
-        scales=np.resize(scales, len(names)),
-        given_df=given.df,
-    )
+    weights = [numeric(column, sample.rows, 0) for column in columns]
+    scales = np.resize(scales, len(names))
+    found = Replicated(columns=weights, scales=scales, given_df=given.df)
     return found, check_replicates(found, sample)
 
 
 def read_variance(
     sample: Sample, table: Table, options: Mapping[str, Any]
-) -> tuple[Variance, list[Caution]]:
+) -> tuple[variance.Variance, list[Caution]]:
     """Return the kind of standard error, and any cautions about its design."""
     given = options.keys()
     for first, (rivals, reason) in _CLASHES.items():
-        if first in given and (
-            others := [one for one in rivals.split() if one in given]
-        ):
+        others = [one for one in rivals.split() if one in given]
+        if first in given and others:
             raise DataError(f"Give {first} or {others[0]}, not both: {reason}.")
     check_choice("errors", options.get("errors"), [None, "jackknife"])
     cluster = as_list(options.get("cluster"))
@@ -150,5 +144,5 @@ def read_variance(
         return _stratified(sample), doubt_nesting(sample)
     if len(cluster) == 2:
         return _two_way(sample), []
-    kind = variance.Jackknife if "errors" in given else Variance
+    kind = variance.Jackknife if "errors" in given else variance.Variance
     return kind(sample.factor("cluster") if cluster else None), []

@@ -2,7 +2,6 @@
 
 import os
 import struct
-import tempfile
 from contextlib import suppress
 from hashlib import sha256
 from http.client import HTTPException, IncompleteRead
@@ -17,6 +16,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from mislib.core import DataError, listed
+from mislib.files.formats import write_whole
 from mislib.files.readstat import is_whole_transport
 
 Folder = str | os.PathLike[str]
@@ -103,23 +103,6 @@ def _download(url: str, timeout: float) -> bytes:
         ) from error
 
 
-def _store(content: bytes, path: Path) -> None:
-    """Write a file in one step, so that a kill never leaves half of it in place."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
-            with (draft := Path(scratch) / "part").open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-    except OSError as error:
-        raise DataError(
-            f"Could not write to the cache {path.parent} ({error}). Give another "
-            "folder as cache."
-        ) from error
-
-
 def _fetch(file: _File, address: str, cache: Path, timeout: float) -> pd.DataFrame:
     """Read one file from the cache, or download it, check it and only then keep it."""
     # Each address has its own folder, so that a mirror never stands in for the CDC.
@@ -135,7 +118,11 @@ def _fetch(file: _File, address: str, cache: Path, timeout: float) -> pd.DataFra
             f"{error} Try again, which keeps the files fetched so far, or download "
             "the files yourself and pass their folder."
         ) from error
-    _store(content, path)
+    try:
+        write_whole(path, content)
+    except OSError as error:
+        fault = f"Could not write to the cache {path.parent} ({error})."
+        raise DataError(f"{fault} Give another folder as cache.") from error
     return table
 
 

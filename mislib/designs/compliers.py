@@ -51,9 +51,8 @@ class Compliers(Design):
         return {name: frame[name].to_numpy().reshape(shape) for name in frame}
 
     def _support(self) -> pd.DataFrame:
-        check_probabilities(
-            shares=self.shares, reporting=self.reporting, instrument=self.instrument
-        )
+        check_probabilities(shares=self.shares, reporting=self.reporting)
+        check_probabilities(instrument=self.instrument)
         treatments, outcomes = np.array(self.treatments), np.array(self.outcomes, float)
         types, levels = outcomes.shape
         reporting = np.broadcast_to(self.reporting, (types, levels, levels))

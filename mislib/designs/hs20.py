@@ -77,11 +77,8 @@ class HaiderStephens(base.Design):
 
     def __post_init__(self) -> None:
         check_choice("errors", self.errors, list(ERRORS))
-        lists: dict[str, Sequence[float] | Array] = {
-            "alpha0": self.alpha0,
-            "alpha1": self.alpha1,
-            "z_shares": self.shares,
-        }
+        lists: dict = {"alpha0": self.alpha0, "alpha1": self.alpha1}
+        lists["z_shares"] = self.shares
         for name, values in lists.items():
             if np.shape(values) != np.shape(self.p_star):
                 arms = f"z, of which p_star gives {np.size(self.p_star)}"
@@ -113,11 +110,8 @@ class HaiderStephens(base.Design):
             return float(((below - ndtr(scaled)) / 2 + owens_t(scaled, noise)) / below)
 
         cutoffs = ndtri(p_star)
-        return cls(
-            alpha0=tuple(crossing(-cutoff) for cutoff in cutoffs),
-            alpha1=tuple(map(crossing, cutoffs)),
-            p_star=tuple(p_star),
-        )
+        alpha0, alpha1 = tuple(map(crossing, -cutoffs)), tuple(map(crossing, cutoffs))
+        return cls(alpha0=alpha0, alpha1=alpha1, p_star=tuple(p_star))
 
     @property
     def shares(self) -> Array:

@@ -72,9 +72,8 @@ class LatentTypes(base.Design):
     cluster_size: int = 1
 
     def __post_init__(self) -> None:
-        base.check_probabilities(
-            alpha0=self.alpha0, alpha1=self.alpha1, accuracy=self.accuracy
-        )
+        base.check_probabilities(alpha0=self.alpha0, alpha1=self.alpha1)
+        base.check_probabilities(accuracy=self.accuracy)
         if np.shape(self.alpha0) != (2,) or np.shape(self.alpha1) != (2,):
             raise DataError("alpha0 and alpha1 each need two rates, one for each z.")
         for name, least in (("types", 2), ("cluster_size", 1)):

@@ -158,29 +158,17 @@ class _Text:
 
     def _parse(self, offset: int, width: int, wanted: list[int]) -> Any:
         """Return an Arrow table of some columns, or None if the rows do not fit."""
-        with (
-            suppress(pa.ArrowInvalid, UnicodeError),
-            pa.OSFile(str(self.path)) as source,
-        ):
-            source.seek(offset)
-            return pyarrow.csv.read_csv(
-                source,
-                pyarrow.csv.ReadOptions(
-                    column_names=[str(k) for k in range(width)],
-                    encoding=self.encoding,
-                    # Threads hold many blocks at once, unwanted columns and all.
-                    use_threads=2 * len(wanted) > width,
-                ),
-                pyarrow.csv.ParseOptions(
-                    delimiter=self.separator, ignore_empty_lines=False
-                ),
-                pyarrow.csv.ConvertOptions(
-                    include_columns=[str(k) for k in wanted],
-                    column_types={str(k): "string" for k in wanted},
-                    null_values=[""],
-                    strings_can_be_null=True,
-                ),
-            )
+        names = list(map(str, range(width)))
+        reading = pyarrow.csv.ReadOptions(column_names=names, encoding=self.encoding)
+        # Threads hold many blocks at once, unwanted columns and all.
+        reading.use_threads = 2 * len(wanted) > width
+        parsing = pyarrow.csv.ParseOptions(self.separator, ignore_empty_lines=False)
+        types = {str(k): "string" for k in wanted}
+        converting = pyarrow.csv.ConvertOptions(column_types=types, null_values=[""])
+        converting.include_columns, converting.strings_can_be_null = list(types), True
+        with suppress(pa.ArrowInvalid, UnicodeError), pa.OSFile(str(self.path)) as file:
+            file.seek(offset)
+            return pyarrow.csv.read_csv(file, reading, parsing, converting)
         return None
 
     def _regular_body(

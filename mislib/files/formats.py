@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import mmap
+import os
 import re
 import tarfile
 import zipfile
@@ -137,3 +138,14 @@ def unpacked(path: Path, stack: ExitStack) -> tuple[Path, str]:
                 _check_size(file.tell())
         path = inner
     raise DataError("is an archive of archives. Unpack it first.")
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Replace a file in one step, so that a kill never leaves half of it in place."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
+        with (draft := Path(scratch, "part")).open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)

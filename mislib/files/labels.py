@@ -48,12 +48,11 @@ def with_labels(
         words = {}
     elif words and is_partial:
         scale = _scale(codes, words)
-        words = {
-            code: word
-            for code, word in words.items()
-            if codebook.is_no_answer(word)
-            or not (code in scale or codebook.is_amount(code, word))
-        }
+        amounts = [
+            c for c, w in words.items() if c in scale or codebook.is_amount(c, w)
+        ]
+        idle = [code for code in amounts if not codebook.is_no_answer(words[code])]
+        words = {code: word for code, word in words.items() if code not in idle}
     # Two codes with one label stay apart: they may be two villages with one name.
     uses = Counter(words.values())
     values = {code: plain(code) for code in codes}

@@ -6,9 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from mislib.core import DataError, listed
+from mislib.core import DataError, Replicates, listed
 from mislib.core.columns.table import FILE_NOTES, CodedName, Table, matching
-from mislib.core.options import Replicates
 
 # From a file's names to the columns wanted, and whether each is only an identifier.
 Chooser = Callable[[list[str]], dict[str, bool]]

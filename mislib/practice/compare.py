@@ -10,10 +10,9 @@ import pandas as pd
 from mislib import core
 from mislib.core import Data, Names
 from mislib.core.progress import progress
-from mislib.interface import public
 from mislib.practice.rows import COLUMNS, describe, mark_rejected, row_notes
 from mislib.practice.views import Comparison
-from mislib.registry import METHODS, Method, choose, name_of
+from mislib.registry import METHODS, Method, choose, name_of, public
 
 
 def _own_options(
@@ -32,17 +31,12 @@ def _own_options(
     shared, found = inspect.signature(compare).parameters, {}
     for given, chosen in options.items():
         name = name_of(given)
-        if name not in METHODS:
-            raise core.DataError(
-                f"options has {name!r}. Choose from {core.listed(sorted(METHODS), 40)}."
-            )
         if name in found:
             raise core.DataError(f"options has {name!r} twice. Merge the two entries.")
-        if METHODS[name] not in chosen_methods:
-            raise core.DataError(
-                f"options has {name!r}, which is not in methods. Add it there, or "
-                "remove its options."
-            )
+        if METHODS.get(name) not in chosen_methods:
+            names = core.listed(sorted(entry.name for entry in chosen_methods), 40)
+            fault = ", which is not in methods" if name in METHODS else ""
+            raise core.DataError(f"options has {name!r}{fault}. Choose from {names}.")
         if common := [option for option in chosen if option in shared]:
             raise core.DataError(
                 f"options cannot set {core.listed(common)} for {name} alone. Pass it to "

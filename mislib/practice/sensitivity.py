@@ -68,9 +68,7 @@ class Sensitivity(exports.Exported, core.Result):
         return rows.assign(allowed=np.where(rows["allowed"], "yes", "no"))
 
     def _formatted(self) -> pd.DataFrame:
-        rows = self._shown()
-        text = rows.drop(columns="allowed").map(core.number)
-        return text.assign(allowed=rows["allowed"].to_numpy())
+        return self._shown().map(lambda x: x if isinstance(x, str) else core.number(x))
 
     def _sheet(
         self, number: exports.Number, details: bool, labels: exports.Labels

@@ -14,10 +14,9 @@ from mislib import core
 from mislib.core import Data
 from mislib.core.progress import progress
 from mislib.designs.base import Design
-from mislib.interface import check_arguments, settled
 from mislib.practice import monte_carlo
 from mislib.practice.monte_carlo import Score, mean_row, median_row, score, sd_row
-from mislib.registry import METHODS, choose, name_of
+from mislib.registry import METHODS, check_arguments, choose, name_of, settled
 
 Call = Callable[[Data], Any]
 Draw = Callable[[int, np.random.Generator], Data]

@@ -31,12 +31,8 @@ def main(arguments: list[str] | None = None) -> None:
     usual = storage.SHIPPED if is_official else Path("mislib-results")
     folder = options.output or usual
     try:
-        files = run(
-            options.target,
-            folder=folder,
-            jobs=options.jobs,
-            replications=options.replications,
-        )
+        sizes = {"jobs": options.jobs, "replications": options.replications}
+        files = run(options.target, folder=folder, **sizes)
     except (DataError, OSError) as error:
         parser.exit(2, f"{error}\n")
     except KeyboardInterrupt:

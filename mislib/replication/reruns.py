@@ -8,8 +8,8 @@ import pandas as pd
 
 from mislib import core
 from mislib.core.progress import progress
-from mislib.interface import check_arguments
 from mislib.practice.monte_carlo import Row, spread
+from mislib.registry import check_arguments
 from mislib.replication import storage
 from mislib.replication.catalogue import select, table_of
 from mislib.replication.study import Cell, Study, grid

@@ -93,7 +93,7 @@ def run(
         )
         for rows, index in zip(finished, todo, strict=True):
             record = {"format_version": storage.FORMAT_VERSION, "rows": rows}
-            storage.write_whole(paths[index], json.dumps(record))
+            storage.write_whole(paths[index], json.dumps(record).encode())
         rows = [row for path in paths for row in json.loads(path.read_text())["rows"]]
         storage.save(pd.DataFrame(rows), study.name, folder)
     # Only now, so that a kill during a later study does not repeat the earlier ones.

@@ -1,5 +1,7 @@
 """Compare every printed cell with ours, by one rule."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -61,12 +63,10 @@ def score(study: Study, ours: pd.DataFrame) -> pd.DataFrame:
     theirs = storage.published(study.paper)
     theirs = theirs[theirs["table"].isin(study.tables)]
     keys = list(theirs.columns.drop(["table", "replications", "value", "printed"]))
-    printed = ours[ours["statistic"].isin(theirs["statistic"])].rename(
-        columns={"value": "ours", "replications": "our_replications"}
-    )
-    table = theirs.rename(columns={"value": "published"}).merge(
-        printed, on=keys, how="left", validate="many_to_one"
-    )
+    ours_as = {"value": "ours", "replications": "our_replications"}
+    printed = ours[ours["statistic"].isin(theirs["statistic"])].rename(columns=ours_as)
+    table = theirs.rename(columns={"value": "published"})
+    table = table.merge(printed, on=keys, how="left", validate="many_to_one")
     table["tolerance"] = tolerance(table, _half_digit(table))
     table["missing"] = _missing(study, ours, table)
     gap = table["ours"] - table["published"]
@@ -122,11 +122,9 @@ def scorecard(
     >>> len(scorecard("tz22"))
     144
     """
-    parts = [
-        score(study, results(study.name, recompute=recompute, folder=folder))
-        for study in select(target)
-        if study.tables
-    ]
+    studies = [study for study in select(target) if study.tables]
+    read = partial(results, recompute=recompute, folder=folder)
+    parts = [score(study, read(study.name)) for study in studies]
     if not parts:
         return pd.DataFrame(columns=["paper", "table", *_SCORES])
     table = pd.concat(parts, ignore_index=True)

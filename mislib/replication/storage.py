@@ -7,6 +7,7 @@ import pandas as pd
 
 from mislib import datasets
 from mislib.core import DataError, check_choice
+from mislib.files.formats import write_whole
 
 FORMAT_VERSION = 1
 SHIPPED = datasets.FOLDER / "results"
@@ -35,23 +36,11 @@ def published(paper: str) -> pd.DataFrame:
     return table.assign(printed=table["value"], value=pd.to_numeric(table["value"]))
 
 
-def write_whole(path: Path, text: str) -> None:
-    """Replace a file in one step, so that a kill never leaves half of it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.parent / ".checkpoints" / f"{path.name}.{os.getpid()}.tmp"
-    scratch.parent.mkdir(exist_ok=True)
-    with scratch.open("w", encoding="utf-8", newline="") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    scratch.replace(path)
-
-
 def save(table: pd.DataFrame, name: str, folder: Path) -> None:
     """Store a study's results, with the format's version on every row."""
     stamped = table.assign(format_version=FORMAT_VERSION)
     text = stamped.to_csv(index=False, float_format="%.8g", lineterminator="\n")
-    write_whole(folder / f"{name}.csv", text)
+    write_whole(folder / f"{name}.csv", text.encode())
 
 
 def load(name: str, folder: Folder | None = None) -> pd.DataFrame:

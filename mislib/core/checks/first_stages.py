@@ -25,9 +25,8 @@ def measure_stages(
     last, cautions = slice(-len(names), None), []
     slopes, variances = estimate.value[last], cov.diagonal()[last]
     crowded = sample.variance.clusters is not None and count > max(sample.units / 2, 1)
-    if not sample.variance.is_by_row and (
-        crowded or (variances < 1e-12 * slopes**2).any()
-    ):
+    is_singular = crowded or (variances < 1e-12 * slopes**2).any()
+    if is_singular and not sample.variance.is_by_row:
         apart = replace(sample, variance=Variance())
         variances = covariance(apart, replace(estimate, cov=None)).diagonal()[last]
         if variances.all():

@@ -1,4 +1,4 @@
-"""Estimates that cannot be: rates that are no chances, and effects beyond the outcome's range."""
+"""Estimates that cannot be: rates that are no chances, and effects that are too large."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mislib.core.basics import CLEAR, ROUNDING, Array, Piece, listed
 from mislib.core.cautions import Caution, Remark, contradicted
-from mislib.core.errors import listed
 from mislib.core.intervals import average, cut_to
 from mislib.core.sample import Sample
-from mislib.core.types import CLEAR, ROUNDING, Array, Piece
 
 # A report is almost noise when 1 - alpha0 - alpha1 is below this.
 FAINT_SIGNAL = 0.25
@@ -123,14 +122,12 @@ class Range:
         for name in filter(values.__contains__, [*effects, *means]):
             size, fault = abs(values[name]), "is a larger effect than"
             if name in means:
-                size = (
-                    abs(2 * values[name] - sum(self.sample.ends)) - CLEAR * errors[name]
-                )
+                off_centre = 2 * values[name] - sum(self.sample.ends)
+                size = abs(off_centre) - CLEAR * errors[name]
                 fault = "is a mean outside what"
-            if size > self.width * (1 + 1e-9) and (
-                size - CLEAR * errors[name] > self.width
-                or (self.is_known and name in effects)
-            ):
+            is_clear = size - CLEAR * errors[name] > self.width
+            is_sure = self.is_known and name in effects
+            if size > self.width * (1 + 1e-9) and (is_clear or is_sure):
                 return contradicted(
                     f"{name} = {values[name]:.4g} {fault} the outcome allows: {self}. "
                     "Misreporting, sampling error or a wrong model can do this."

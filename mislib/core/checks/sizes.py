@@ -5,12 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Caution, few_units, suspect
+from mislib.core.basics import Array, Caution, few_units, suspect
 from mislib.core.columns.variables import Factor, positions
 from mislib.core.errors import NotIdentifiedError, offer_bins
 from mislib.core.rows import spans
 from mislib.core.sample import Sample
-from mislib.core.types import Array
 
 # A cell needs this many rows or clusters for a standard error.
 FEW_IN_CELL = 10

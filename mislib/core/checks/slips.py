@@ -7,15 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from mislib.core.cautions import Caution, suspect
+from mislib.core.basics import FALSE_ALARM, Caution, Rows, listed, suspect
 from mislib.core.columns.table import is_categorical
 from mislib.core.columns.variables import Variable, positions
 from mislib.core.covariances import covariance
-from mislib.core.errors import listed
 from mislib.core.linear import Coefficient, Regressions
 from mislib.core.quantiles import distribution
 from mislib.core.sample import Sample
-from mislib.core.types import FALSE_ALARM, Rows
 
 _CODE = re.compile(r"-?(9+[6-9]|77+|88+)|-[7-9]")
 # Spaces and full stops, but not those that tell 1.1 and "1 1" from 11.

@@ -16,9 +16,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Caution, suspect
-from mislib.core.errors import DataError, listed, plain
-from mislib.core.types import Array
+from mislib.core.basics import Array, Caution, DataError, listed, plain, suspect
 
 # In a frame's `attrs`, the entries by column. In a column's, its own entry.
 ENTRIES, ENTRY = "mislib_codebook", "mislib.entry"

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mislib.core.errors import DataError, listed
-from mislib.core.types import Array
+from mislib.core.basics import Array, DataError, listed
 
 
 def _from_dates(dates: pd.DatetimeIndex) -> Array:

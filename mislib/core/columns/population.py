@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.errors import DataError
-from mislib.core.types import Array, Seed
+from mislib.core.basics import Array, DataError, Seed
 
 PROBABILITY = "probability"
 HUGE = 10**12

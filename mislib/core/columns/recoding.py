@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mislib.core.arguments import check_choice, check_count
-from mislib.core.cautions import Caution
+from mislib.core.basics import Caution, DataError, Rows, listed
 from mislib.core.columns import codebook
 from mislib.core.columns.table import CAUTIONS, NOTE, CodedName, as_list, as_numbers
 from mislib.core.columns.variables import positions
-from mislib.core.errors import DataError, listed
 from mislib.core.quantiles import quantile_cuts
-from mislib.core.types import Rows
 
 Meanings = dict[str, list[Any]]
 

@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from mislib.core.basics import Array, Data, DataError, Rows, listed
 from mislib.core.columns import codebook
 from mislib.core.columns.codebook import yes_or_no
 from mislib.core.columns.population import Population
-from mislib.core.errors import DataError, listed
-from mislib.core.types import Array, Data, Rows
 
 # Frames from `read_table` keep, under this key of `attrs`, how they were read.
 FILE_NOTES = "mislib_notes"
@@ -217,9 +216,8 @@ class Table:
 
 def is_categorical(column: pd.Series) -> bool:
     """Tell labels (text, categoricals) from quantities."""
-    return isinstance(column.dtype, pd.CategoricalDtype) or (
-        types.infer_dtype(column) == "string"
-    )
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    return is_category or types.infer_dtype(column) == "string"
 
 
 def as_numbers(column: pd.Series) -> Array:

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mislib.core.basics import Array, Block, DataError, Rows, listed, plain
 from mislib.core.columns.codebook import as_written, yes_or_no
 from mislib.core.columns.table import as_numbers
-from mislib.core.errors import DataError, listed, plain
-from mislib.core.types import Array, Block, Rows
 
 # Small enough that a block's temporaries stay in the processor's cache.
 BLOCK_ROWS = 8192

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mislib.core.arguments import MAX_CONTROLS, check_width
-from mislib.core.cautions import Caution
+from mislib.core.basics import Caution, DataError, Rows, plain
 from mislib.core.columns.table import Column, Table, as_list, is_categorical
 from mislib.core.columns.variables import (
     Variable,
@@ -17,8 +17,6 @@ from mislib.core.columns.variables import (
     numeric,
     positions,
 )
-from mislib.core.errors import DataError, plain
-from mislib.core.types import Rows
 
 # What these make of a row's treatment does not depend on other rows' treatments.
 _BY_ROW = {"I", "C", "factor", "ifelse"}

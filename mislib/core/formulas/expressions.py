@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.cautions import Caution
+from mislib.core.basics import Array, Caution, DataError
 from mislib.core.columns.table import Table, is_categorical
 from mislib.core.columns.variables import positions
-from mislib.core.errors import DataError
 from mislib.core.formulas import operators
 from mislib.core.formulas.functions import FUNCTIONS, stored, unwrapped, widened
-from mislib.core.types import Array
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(

@@ -10,10 +10,8 @@ from itertools import chain, pairwise
 from textwrap import shorten
 from typing import Literal, NamedTuple
 
-from mislib.core.arguments import check_width
-from mislib.core.cautions import Caution, suspect
+from mislib.core.basics import Caution, DataError, check_width, suspect
 from mislib.core.columns.table import Table
-from mislib.core.errors import DataError
 from mislib.core.formulas.expressions import QUOTED, Expression
 
 _PIECE = re.compile(rf"{QUOTED}|[\w.]+|%\w*%|\*\*|//|\S")

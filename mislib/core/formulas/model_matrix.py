@@ -14,13 +14,10 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from mislib.core.arguments import check_width
-from mislib.core.cautions import Caution, suspect
-from mislib.core.errors import DataError
+from mislib.core.basics import Array, Caution, DataError, check_width, suspect
 from mislib.core.formulas.expressions import Expression
 from mislib.core.formulas.formula import Formula, spelt
 from mislib.core.formulas.functions import unwrapped
-from mislib.core.types import Array
 
 # formulaic knows a factor by its name. This tells two of one name apart, unseen.
 _MARK = "\0"

@@ -12,15 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core.arguments import check_width
-from mislib.core.cautions import Caution, suspect
+from mislib.core.basics import Array, Caution, check_width, listed, suspect
 from mislib.core.columns import codebook
 from mislib.core.columns.codebook import answers_named
 from mislib.core.columns.table import Table, as_list, is_categorical
-from mislib.core.errors import listed
 from mislib.core.formulas import functions
 from mislib.core.formulas.functions import as_codes, widened
-from mislib.core.types import Array
 
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
 # These need their arguments as they are, and not widened to floats.

@@ -32,16 +32,12 @@ def _effect(moments: Array, rates: Array, is_iv: bool) -> Array:
 
 def _read_rate(name: str, given: object) -> Array:
     """Return a rate and its standard error."""
-    parts = core.as_list(given)
-    try:
-        rate, error = np.array(parts + [0] * (len(parts) == 1), float)
-    except (TypeError, ValueError):
-        rate = error = np.nan
+    expected = (
+        "a rate from 0 to below 1, or a pair of such a rate and its standard error"
+    )
+    rate, error, *_ = *core.check_numbers(name, given, expected, 2), 0
     if not (0 <= rate < 1 and 0 <= error <= 0.5):
-        raise core.DataError(
-            f"{name}={given!r} must be a rate from 0 to below 1, or a pair of such a rate "
-            "and its standard error, as in (0.1, 0.02)."
-        )
+        raise core.DataError(f"{name}={given!r} must be {expected}, as in (0.1, 0.02).")
     return np.array([rate, error])
 
 
@@ -184,9 +180,9 @@ def known_rates(
     Notes
     -----
     It warns if the share who say yes is clearly outside what the rates allow, at low or
-    high values of the first eight of the instruments, or else the outcome, and the controls.
-    It also warns of a corrected risk outside [0, 1], and of a rate's error above 0.125. Most wrong
-    rates pass that check, and so do most differential errors.
+    high values of the instruments, or else of the outcome, and of the first few controls.
+    It also warns of a corrected risk outside [0, 1], and of a rate whose error is above
+    0.125. Most wrong rates pass those checks, and so do most differential errors.
 
     Examples
     --------

@@ -1,15 +1,65 @@
-"""Regressions on the true treatment, read off corrected cross-products."""
+"""Regressions on the true treatment, read off corrected cross-products.
+
+Taking out the controls subtracts the square of what they fit of the corrected errors. A
+validated unit's error counts 1 / π times there, and so its own square 1 / π² times, where
+1 / π would be right. With many controls, that excess biases every coefficient.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mislib import core, theory
 from mislib.core import Array, Block, Coefficient, Linearised
-from mislib.methods.differential import many_controls
 from mislib.methods.differential.subsample import Subsample
+
+_MOST_OF_FEW = 30
+
+
+def are_many(sub: Subsample) -> bool:
+    """Tell whether the bias could reach about a fifth of a standard error."""
+    sample, units = sub.sample, len(np.unique(sub.batches.codes))
+    count = sum(one.flipped is None for one in sample.controls)
+    count += sum(len(effect) - 1 for effect in sample.effects)
+    return not sample.is_population and count > min(np.sqrt(units) / 2, _MOST_OF_FEW)
+
+
+def fitted_by_effects(sub: Subsample, errors: Array) -> Array:
+    """Return what the absorbed effects fit of the corrected `errors`, less its mean."""
+    sample, corrected = sub.sample, np.zeros((len(errors), len(sub.weight)))
+    corrected[:, sub.seen] = errors / sub.chance[sub.seen]
+    each = [core.Variable("", sample.spread(row)) for row in corrected]
+    centred = corrected - (corrected @ sub.weight)[:, None]
+    return centred - [sample.values(rest) for rest in core.demeaned(sample, each)]
+
+
+def own_squares(sub: Subsample, errors: Array, basis: Array) -> Array:
+    """Return each wrong report's part in the excess, as [term, term, wrong report].
+
+    `errors` are those of each term, and `basis` the constant and the controls made
+    orthonormal, both in the validated rows. A batch's part goes to one of its rows.
+    """
+    from scipy.sparse import csr_array  # Slow to import.
+
+    wrong, tie = np.flatnonzero(sub.wrong), sub.batches.tie
+    chance, each = sub.chance[sub.seen[wrong]], np.arange(len(wrong))
+    # The part of a pair's weight that is too much, since one brings the other along.
+    of_pairs = 1 - chance / (chance + tie * (1 - chance))
+    basis = basis[bool(sub.sample.effects) :]  # Absorbed effects hold the constant.
+    parts: list[Any] = [basis[:, wrong].T, *core.leverages(sub.sample, sub.rows[wrong])]
+    found = np.zeros((len(errors), len(errors), len(wrong)))
+    of_rows = 1 - chance - of_pairs
+    for codes, share in (sub.batches.codes[wrong], of_pairs), (each, of_rows):
+        if not (share > core.ROUNDING).any():
+            continue
+        _, first, units = np.unique(codes, return_index=True, return_inverse=True)
+        terms = errors[:, wrong] * sub.mass[wrong] * np.sqrt(share.clip(0))
+        for part in parts:
+            sums = [csr_array((term, (units, each))) @ part for term in terms]
+            found[..., first] += [[(a * b).sum(axis=1) for a in sums] for b in sums]
+    return found
 
 
 def best_trust(cov: Array) -> Array:
@@ -42,7 +92,7 @@ class TwoPhase:
 
     def __init__(self, sub: Subsample) -> None:
         self.sub, self.sample = sub, (sample := sub.sample)
-        self.is_crowded = many_controls.are_many(sub)
+        self.is_crowded = are_many(sub)
         t, controls = sub.report, [*sample.controls]
         if sub.known.all():
             t, *controls = map(sub.at_truth, [t, *controls])
@@ -63,7 +113,7 @@ class TwoPhase:
         said = model.at(np.eye(len(model.products)), rows)
         both = said + self._moves.T @ self._errors, said
         true, seen = ((columns * sub.mass) @ columns.T for columns in both)
-        self._moments, self._absorbed = (true, seen, model.products), None
+        self._moments = true, seen, model.products
         if self.is_crowded:
             self._allow_for_many()
 
@@ -89,10 +139,10 @@ class TwoPhase:
         basis = model.fixed_basis()
         self._net = net = np.eye(len(true)) - everyone @ basis.T @ basis
         in_validated = model.at(basis, sub.rows)
-        self._own = many_controls.own_squares(sub, self._errors, in_validated)
+        self._own = own_squares(sub, self._errors, in_validated)
         change = self._own.sum(axis=-1)
         if self.sample.effects:
-            absorbed = many_controls.fitted_by_effects(sub, self._errors)
+            absorbed = fitted_by_effects(sub, self._errors)
             self._absorbed = self.sample.spread(absorbed)
             change -= (absorbed * sub.weight) @ absorbed.T
         true = true + everyone - seen + self._moves.T @ change @ self._moves
@@ -115,7 +165,7 @@ class TwoPhase:
         if not self.is_crowded:
             return self.reported.at(forms, block)[None]
         found = self.reported.at(np.array([forms, forms @ self._net]), block)
-        if self._absorbed is not None:
+        if self.sample.effects:
             found[0] -= forms @ self._moves.T @ self._absorbed(block)
         return found
 
@@ -160,7 +210,7 @@ class TwoPhase:
         second_phase = sub.expand(gaps + own, extra)
 
         def influence(block: Block, slopes: Array) -> Array:
-            used = slopes.any(axis=0)
+            used = np.flatnonzero(slopes.any(axis=0))
             return slopes[:, used] @ stand_in(block, used) + second_phase(block, slopes)
 
         return Linearised(np.array([one.value for one in found]), influence)
@@ -215,7 +265,7 @@ class TwoPhase:
         sums = np.zeros((3, len(found), 2))  # The last axis is the report.
         for block in core.blocks(sample.rows):
             (right, wrong), said = parts(block), sub.report.at(block)
-            by_report = [1 - said, said] * chance(block)
+            by_report = chance(block) * np.array([1 - said, said])
             sums += np.array([right, wrong, wrong**2]) @ by_report.T
         reports = sub.report.at(sub.rows) == [[0], [1]]
         rates = (reports & sub.wrong) @ sub.mass / (reports @ sub.mass).clip(1e-300)

@@ -70,7 +70,7 @@ def _alone(sub: Subsample) -> Linearised:
 
 
 def _solved(sub: Subsample) -> tuple[TwoPhase, Solution, Solution, Array | float]:
-    """Return the model, its solutions at full and at the best trust, and the rows' trusts."""
+    """Return the model, its solutions at full and at best trust, and each row's trust."""
     if np.ptp(sub.truth) == 0:
         raise core.NotIdentifiedError(
             f"{sub.name!r} is {sub.truth[0]:g} in every validated row. Validate both "

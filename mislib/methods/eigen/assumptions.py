@@ -56,19 +56,13 @@ class Evidence(NamedTuple):
 def two_valued(sample: Sample, role: str, assumption: str) -> core.Factor:
     """Read z or v, which this assumption needs to take two values."""
     factor = sample.factor(role)
-    name = factor.name
     if len(factor) == 1:
         raise core.DataError(
-            f"Column {name!r} is constant: it is {factor.label(0)} in every row used. "
-            f"Assumption {assumption} needs two values of {role}."
+            f"Column {factor.name!r} is constant: it is {factor.label(0)} in every row "
+            f"used. Assumption {assumption} needs two values of {role}."
         )
-    if len(factor) > 2:
-        raise core.DataError(
-            f"{role} must take two values, but {name!r} takes {len(factor):,}: "
-            f"{core.listed(factor.labels)}. Merge them into two, or keep the rows of two. "
-            + core.offer_bins(2)
-        )
-    return factor
+    cure = f"It must take two values: merge them, or keep two. {core.offer_bins(2)}"
+    return factor.at_most(2, role, cure)
 
 
 def require_people(counts: Array, labels: Labels, assumptions: str) -> None:

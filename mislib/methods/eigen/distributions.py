@@ -238,9 +238,8 @@ def outcome_distributions(
         both, count = core.stack(base.estimate, cdfs), base.estimate.value.size
         # The effect, the distributions, and the first stages.
         kept = both.take(np.r_[0, count : both.value.size, len(base.names) : count])
-        return replace(
-            base, names=["beta", *names], estimate=kept, details=(kinds, own)
-        )
+        every = ["beta", *names]
+        return replace(base, names=every, estimate=kept, details=(kinds, own))
 
     found = core.finish(
         sample,

@@ -52,22 +52,6 @@ def _read_cells(sample: Sample) -> tuple[core.Factor, Labels]:
     return core.Factor(f"{z.name}, {v.name}", 2 * z.codes + v.codes, pairs), labels
 
 
-def _features(
-    sample: Sample, origin: float, scale: float, kernel: smoothing.Smoother | None
-) -> core.Features:
-    """Return 1, y, t and y * t, times each point's kernel weight if there are points."""
-
-    def features(block: Block) -> Array:
-        t = sample.t.at(block)
-        y = (sample.y.at(block).astype(float) - origin) / scale
-        rows = np.array([np.ones(len(t)), y, t, y * t])
-        if kernel is None:
-            return rows
-        return (kernel.weights(block)[:, None] * rows).reshape(-1, len(t))
-
-    return features
-
-
 def _diagnostics(Q: Array, solution: Solution, model: Model) -> dict[str, object]:
     pair = assumptions.eigenvalues(Q, model.same_rates)
     found = {"eigenvalue1": pair[0], "eigenvalue2": pair[1]}
@@ -101,8 +85,13 @@ def _fit_eigen(
     cells, labels = _read_cells(sample)
     smoothed = None if at is None else smoothing.smoother(sample, at, bandwidth)
     kernel, remarks = smoothed or (None, [])
-    features = _features(sample, origin, high - low, kernel)
-    sums = core.totals_for_ratios(sample, cells, features)
+
+    def features(k: int, block: Block) -> Array:
+        """Return 1, y, t and y * t, times the kernel's weight at point k."""
+        y = (sample.y.at(block).astype(float) - origin) / (high - low)
+        rows = np.array([np.ones(len(y)), y, t := sample.t.at(block), y * t])
+        return rows if kernel is None else rows * kernel.weights(block, k)
+
     # Of parameters held equal, and so named alike, one is kept.
     every = model.names(labels)
     in_order = [("beta", ""), *(every[j] for j in _ORDER)]
@@ -111,11 +100,10 @@ def _fit_eigen(
     units = np.repeat([high - low, 1], [5, 8])[rows]
     shifts = np.repeat([0, origin, 0], [3, 2, 8])[rows]
 
-    params, slopes, diagnostics, tests = [], [], [], {}
-    places = np.arange(sums.value.size).reshape(4, -1, 4)
+    estimates, diagnostics, tests = [], [], {}
     for k, point in enumerate(points):
-        select = np.eye(sums.value.size)[places[:, k].ravel()]
-        totals = sums.mapped((select @ sums.value.ravel()).reshape(2, 2, 2, 2), select)
+        totals = core.totals_for_ratios(sample, cells, partial(features, k))
+        totals = replace(totals, value=totals.value.reshape(2, 2, 2, 2))
         where = f"Near {point}: " if point else ""
         try:
             assumptions.require_people(totals.value[..., 0, 0], labels, "1(h) and 2")
@@ -135,11 +123,10 @@ def _fit_eigen(
             null = f"{test.null} at {point}" if point else test.null
             tests[subscript(name, point)] = replace(test, null=null)
         value, derivative = linearise(totals.value, solution)
-        params.append(shifts + units * value[rows])
-        slopes.append(units[:, None] * derivative[rows] @ select)
+        params, slopes = shifts + units * value[rows], units[:, None] * derivative[rows]
+        estimates.append(totals.mapped(params, slopes))
         diagnostics.append(_diagnostics(Q, solution, model))
-    estimate = sums.mapped(np.concatenate(params), np.vstack(slopes))
-    fit = _named(list(kept), points, estimate)
+    fit = _named(list(kept), points, core.stack(*estimates))
     return replace(fit, tests=tests, remarks=remarks, details=diagnostics)
 
 

@@ -5,8 +5,7 @@ The means are those of y, t and y * t, in the cells (z, v) = 00, 01, 10, 11.
 
 import numpy as np
 
-from mislib.core import Array
-from mislib.core.kernels import kernel
+from mislib.core import Array, kernel
 
 # Where each kind of parameter starts in the vector of twelve. P_STAR runs over cells.
 INTERCEPT, BETA, ALPHA0, ALPHA1, P_STAR = 0, 2, 4, 6, 8
@@ -46,9 +45,8 @@ def _separable(params: Array, means: Array, slopes: Array) -> None:
             row = 3 * cell + entry - 1
             left = a + entry // 2 * 2
             right = b + entry % 2 * 2
-            product = (
-                params[left] * params[right] + params[left + 1] * params[right + 1]
-            )
+            product = params[left] * params[right]
+            product += params[left + 1] * params[right + 1]
             means[row] = product / corner
             for j in range(params.size):
                 slopes[row, j] = 0

@@ -100,9 +100,8 @@ def _overidentification(
     weights = 1 / np.sqrt(fitted.ravel() + core.ROUNDING)
     # Neither the sums to one nor the empty bins are restrictions.
     sums = np.repeat(np.eye(4), table.size // 4, axis=0) * fitted.reshape(-1, 1)
-    absorbed = (
-        np.hstack([latent_likelihood.Tangent(mixture).slopes, sums]) * weights[:, None]
-    )
+    tangent = latent_likelihood.Tangent(mixture)
+    absorbed = np.hstack([tangent.slopes, sums]) * weights[:, None]
     absorbed /= np.linalg.norm(absorbed, axis=0)
     has_people = table.sum(axis=(0, 2), keepdims=True) > 0
     used = np.broadcast_to(has_people, table.shape).ravel()

@@ -46,19 +46,15 @@ def read_partition(partition: object, states: int) -> int | Array:
     """Return a number of bins, or sorted cut points."""
     if partition is None:
         return 2 * states
-    if isinstance(partition, Integral):
-        chosen: int | Array = int(partition)
-        bins = int(partition)
-    else:
-        expected = "a number of bins, or a list of cuts"
-        chosen = np.unique(core.check_numbers("partition", partition, expected))
-        bins = len(chosen) + 1
+    expected = "a number of bins, or a list of cuts"
+    cuts = np.unique(core.check_numbers("partition", partition, expected))
+    bins = int(partition) if isinstance(partition, Integral) else len(cuts) + 1
     if not states <= bins <= MAX_BINS:
         raise core.DataError(
             f"partition gives {bins} bins. Assumption 6 needs at least {states}, two for "
             f"each type, and the limit is {MAX_BINS}."
         )
-    return chosen
+    return bins if isinstance(partition, Integral) else cuts
 
 
 def spell(cuts: Array) -> list[str]:

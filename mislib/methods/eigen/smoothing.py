@@ -69,15 +69,15 @@ class Smoother(NamedTuple):
     points: Array
     widths: Array
 
-    def weights(self, block: Block, which: slice = slice(None)) -> Array:
-        """Return each row's weight, indexed [point, row]."""
-        parts = zip(self.covariates, self.points[which].T, self.widths, strict=True)
-        steps = np.array([(x.at(block) - at[:, None]) / h for x, at, h in parts])
+    def weights(self, block: Block, k: int) -> Array:
+        """Return each row's weight at point k."""
+        parts = zip(self.covariates, self.points[k], self.widths, strict=True)
+        steps = np.array([(x.at(block) - at) / h for x, at, h in parts])
         return (1 - steps.clip(-1, 1) ** 2).prod(axis=0)
 
     def window(self, sample: Sample, k: int) -> Sample:
         """Return the rows that have weight at point k."""
-        far = core.Variable("far", lambda b: self.weights(b, slice(k, k + 1))[0] == 0)
+        far = core.Variable("far", lambda b: self.weights(b, k) == 0)
         return sample.without(far, "no kernel weight")
 
 
@@ -88,9 +88,8 @@ def smoother(
     names, remarks = list(points), list[core.Remark]()
     covariates = [sample.numeric(f"at[{name!r}]") for name in names]
     if bandwidth is None:
-        widths = np.array(
-            [_default_bandwidth(sample, x, len(names)) for x in covariates]
-        )
+        usual = [_default_bandwidth(sample, x, len(names)) for x in covariates]
+        widths = np.array(usual)
     else:
         widths = _given_bandwidths(bandwidth, names)
     for name, x, width in zip(names, covariates, widths, strict=True):

@@ -16,8 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mislib.core import Array
-from mislib.core.kernels import kernel
+from mislib.core import Array, kernel
 
 # Rounding error in a mean, in units of the outcome's spread.
 _ROUNDING = 1e-11

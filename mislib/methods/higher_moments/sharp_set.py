@@ -84,10 +84,7 @@ class SharpSet(iv_bounds.IVBounds):
                 right, top = region.ceilings
                 box = [0, right, right], [top, top, 0]
                 ax.plot(*box, "--", color="0.3", lw=1, label="First stage alone")
-        ax.set(
-            xlabel=r"False-positive rate $\alpha_0$",
-            ylabel=r"False-negative rate $\alpha_1$",
-        )
+        ax.set(xlabel=plots.RATE_AXES[0], ylabel=plots.RATE_AXES[1])
         ax.legend()
         return ax
 

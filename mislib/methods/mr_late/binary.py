@@ -199,7 +199,6 @@ def mr_late(
         "treatment, whether an answer is clear is unrelated to the outcome and to "
         "compliance"
     )
-    found = core.finish(
-        sample, fit, f"MR-LATE ({g} index)", assumptions, target="compliers"
-    )
+    title = f"MR-LATE ({g} index)"
+    found = core.finish(sample, fit, title, assumptions, target="compliers")
     return found.adding(*remark_on_proxies(sample)).estimate()

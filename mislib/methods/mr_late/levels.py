@@ -209,7 +209,6 @@ def mr_late_levels(
     fit = partial(_fit_levels, marks)
     found = core.finish(sample, fit, title, assumptions, target="compliers")
     if (limits := found.limits).is_known:
-        found = found.adding(
-            f"`bounds()` are cut to the possible effects, since {limits}."
-        )
+        note = f"`bounds()` are cut to the possible effects, since {limits}."
+        found = found.adding(note)
     return found.estimate(LevelsEstimate, _largest_effect=limits.largest)

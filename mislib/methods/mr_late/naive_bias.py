@@ -113,9 +113,8 @@ def xi_bounds(
         return replace(naive, effects=())
 
     assumptions = "a valid instrument with no defiers"
-    found = core.finish(
-        sample, fit, "Two-stage least squares", assumptions, target="compliers"
-    )
+    title = "Two-stage least squares"
+    found = core.finish(sample, fit, title, assumptions, target="compliers")
     assumptions = (
         f"{found.report.assumptions}, unrelated to misreporting; xi is between "
         f"{ends[0]:g} and {ends[-1]:g}{', the same in all groups' if sample.by else ''}"

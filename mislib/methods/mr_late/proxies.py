@@ -8,7 +8,7 @@ import pandas as pd
 
 from mislib import core
 from mislib.core import Data, Names, Sample
-from mislib.interface import opened
+from mislib.registry import opened
 
 PLAIN_IV = "No answer is unclear, so this is plain IV, and corrects nothing."
 

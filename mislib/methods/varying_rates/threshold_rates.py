@@ -195,9 +195,8 @@ def _bands(
     if (lost := np.isnan(drawn).any(axis=(0, 2))).any():
         where = core.listed(curves.cuts[lost])
         text = f"Some bootstrap samples have nobody on one side of {where}."
-        report = report.adding(
-            core.few_units(f"{text} The bands there are unreliable.")
-        )
+        cautions = core.few_units(f"{text} The bands there are unreliable.")
+        report = report.adding(cautions)
     tails = (1 - sample.level) / 2, (1 + sample.level) / 2
     lower, upper = (np.nanquantile if lost.any() else np.quantile)(drawn, tails, axis=0)
     return lower, upper, report

@@ -9,8 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mislib import core, theory
-from mislib.core import Array
-from mislib.core.options import Replicates
+from mislib.core import Array, Replicates
 from mislib.methods.differential.risks import RATIOS
 from mislib.practice.monte_carlo import Row, Score, mean_row, score, trials
 from mislib.practice.simulate import simulate, summary

@@ -3,8 +3,7 @@
 import numpy as np
 
 from mislib import core
-from mislib.core import Array
-from mislib.core.kernels import kernel
+from mislib.core import Array, kernel
 
 
 @kernel

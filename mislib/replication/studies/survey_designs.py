@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mislib.core import Array
-from mislib.core.options import Replicates
+from mislib.core import Array, Replicates
 from mislib.designs import CommonGround
 from mislib.practice.monte_carlo import Row, mean_row, score
 from mislib.registry import METHODS

@@ -15,7 +15,7 @@ quiet = METHODS["validated"].run
 
 
 def panel(rng, firms=300, years=4, checked=60, whole=True):
-    """A firm's label is wrong one time in ten. The effect is 1, and 2 after the midpoint."""
+    """A firm's label is wrong one time in ten. The effect is 1, and later 2."""
     firm, year = np.divmod(np.arange(firms * years), years)
     level, n = rng.standard_normal(firms), firms * years
     group = 1 * (rng.standard_normal(firms) + 0.5 * level > 0.3)

@@ -18,7 +18,7 @@ from mislib.core import resolve
 from mislib.designs import DiTragliaGarciaJimeno as Design
 from mislib.methods.higher_moments.gms import iv_step, kernels, search
 from mislib.methods.higher_moments.gms.problem import Moments, RatesTest
-from mislib.replication.studies import batch, dg17_robust
+from mislib.replication.studies import batch, dg17
 
 REFERENCE = Path(__file__).parents[2] / "reference"
 CALL = dict(y="y", t="t", z="z")
@@ -408,7 +408,7 @@ def test_the_monte_carlos_interval_is_the_public_one():
     with warnings.catch_warnings(action="error"):
         public = interval(data, as_published=True)
     sums = batch.power_sums({name: data[name].to_numpy()[None] for name in data}, 2, 6)
-    ends = dg17_robust.bonferroni(sums, public.details.to_numpy()[:, :2])
+    ends = dg17.bonferroni(sums, public.details.to_numpy()[:, :2])
     assert tuple(ends[0]) == pytest.approx((public.lower, public.upper))
 
 
@@ -417,11 +417,11 @@ def test_the_monte_carlos_interval_is_the_public_one():
 def test_the_monte_carlos_signal_and_pvalue_are_the_public_ones(published, beta):
     cell = dict(n=1000, alpha0=0.1, alpha1=0.2, beta=beta)
     study, public = np.random.default_rng(0), np.random.default_rng(0)
-    ((_, tables, draws),) = dg17_robust._samples(cell, 1, study, published)
+    ((_, tables, draws),) = dg17._samples(cell, 1, study, published)
     columns = Design(beta, 0.1, 0.2).arrays((1, 1000), public)
     data = pd.DataFrame({name: column[0] for name, column in columns.items()})
     found = interval(data, as_published=published, seed=deepcopy(public))
-    assert dg17_robust._signal(tables, draws) == pytest.approx(
+    assert dg17._signal(tables, draws) == pytest.approx(
         tuple(found.details.iloc[0, :2]), abs=1e-9
     )
     test = gms_test(data, alpha0=0.14, alpha1=0.2, as_published=published, seed=public)

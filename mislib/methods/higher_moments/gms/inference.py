@@ -122,9 +122,8 @@ def _why_empty(found: core.Finished, rows: list[dict[str, float]]) -> Iterator[C
             continue
         where = f" in group {label}" if found.sample.by else ""
         verdict = f"{where}, so the set is empty. That is evidence against the model."
-        less = (
-            "equalities=None" if problem.moments.equalities else "nondifferential=False"
-        )
+        has_equalities = problem.moments.equalities
+        less = "equalities=None" if has_equalities else "nondifferential=False"
         text = f"No error rates fit the data{verdict} To assume less, pass {less}."
         if row["theta1_lower"] > row["theta1_upper"]:
             text = f"The instrument's values imply different effects{verdict}"

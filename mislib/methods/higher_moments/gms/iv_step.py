@@ -18,9 +18,8 @@ def homoskedastic_iv(sums: Array) -> tuple[Array, Array]:
     counts = sums[..., 0, 0]
     gaps = np.diff(sums / counts[..., None, None], axis=-3)[..., 0, :, :]
     theta1, total, n = gaps[..., 1, 0] / gaps[..., 0, 1], sums.sum(-3), counts.sum(-1)
-    squares = (
-        total[..., 2, 0] - 2 * theta1 * total[..., 1, 1] + theta1**2 * total[..., 0, 1]
-    )
+    squares = total[..., 2, 0] - 2 * theta1 * total[..., 1, 1]
+    squares += theta1**2 * total[..., 0, 1]
     squares -= (total[..., 1, 0] - theta1 * total[..., 0, 1]) ** 2 / n
     variance = squares.clip(0) / (n - 1) * (1 / counts).sum(-1)
     return theta1, np.sqrt(variance) / np.abs(gaps[..., 0, 1])
@@ -73,9 +72,8 @@ def anderson_rubin(
     far = 2 * np.abs(roots).max(initial=0) + 1
     inside = [-far, *(roots[1:] + roots[:-1]) / 2, far]
     pieces = zip(pairwise([-np.inf, *roots, np.inf]), inside, strict=False)
-    return core.union(
-        (unit * a, unit * b) for (a, b), theta in pieces if accepts(theta)
-    )
+    accepted = [piece for piece, theta in pieces if accepts(theta)]
+    return core.union((unit * low, unit * high) for low, high in accepted)
 
 
 def _highest(form: Array, centre: Array, root: Array) -> float:

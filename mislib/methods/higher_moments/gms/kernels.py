@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mislib.core import Array
-from mislib.core.kernels import kernel, vector_kernel
+from mislib.core import Array, kernel, vector_kernel
 
 # Keeps Cholesky's factor defined where moments are collinear.
 JITTER = 1e-10

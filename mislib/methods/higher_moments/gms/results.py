@@ -145,6 +145,5 @@ class RobustInterval(core.ConfidenceSet):
         ax.pcolormesh(edges, edges, accepted, cmap=ListedColormap(["C0"]), alpha=0.6)
         if not len(cells):
             ax.text(0.5, 0.5, "No rates fit", ha="center", transform=ax.transAxes)
-        ax.set_xlabel(r"False-positive rate $\alpha_0$")
-        ax.set_ylabel(r"False-negative rate $\alpha_1$")
+        ax.set(xlabel=plots.RATE_AXES[0], ylabel=plots.RATE_AXES[1])
         return ax

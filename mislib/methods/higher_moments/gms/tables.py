@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mislib import core
-from mislib.core import Array
-from mislib.core.kernels import kernel
+from mislib.core import Array, kernel
 from mislib.methods.higher_moments.gms.kernels import Tables
 
 _u: Any = np.uint64  # See `kernels`.
@@ -104,9 +103,8 @@ def _accumulate(
         weight = rows.weight[i]
         cubic, own = cubics[cell], _u(1 + 2 * rows.cell[i])
         for f in range(terms):
-            dense[f] = cubic[0, f] + y * (
-                cubic[1, f] + y * (cubic[2, f] + y * cubic[3, f])
-            )
+            rest = cubic[1, f] + y * (cubic[2, f] + y * cubic[3, f])
+            dense[f] = cubic[0, f] + y * rest
         sums[slot, 0] += weight
         sums[slot, 1] += weight * y
         for j in range(controls):
@@ -217,9 +215,8 @@ def tabulate(
     for cell in range(len(cubics) if shifts.size else 0):
         members = rows.cell == cell
         gradient = np.vander(rows.y[members], 3, increasing=True) * [1, 2, 3]
-        shifts -= (
-            (rows.x[members].T * rows.weight[members]) @ gradient @ cubics[cell, 1:]
-        )
+        weighted = rows.x[members].T * rows.weight[members]
+        shifts -= weighted @ gradient @ cubics[cell, 1:]
     count, controls = len(knots), rows.x.shape[1]
     size = 1 + 2 * len(cubics) + len(terms) + controls
     sums, cross = np.zeros((count, 2 + controls)), np.zeros((count, 2, size))

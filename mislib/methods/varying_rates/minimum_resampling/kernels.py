@@ -13,8 +13,7 @@ no search. And the penalising statistic is the test statistic itself, computed a
 
 import numpy as np
 
-from mislib.core import Array
-from mislib.core.kernels import kernel
+from mislib.core import Array, kernel
 
 BOUND_TERMS = 4
 # A search that stops above the minimum raises a p-value if it is a draw's, but lowers it
