@@ -5,7 +5,6 @@ import pytest
 from chapters import copies, lift
 
 import mislib
-from mislib.registry import METHODS
 
 K401K = mislib.datasets.load("k401k").rename(
     columns={"nettfa": "y", "p401k": "t", "e401k": "z"}
@@ -35,7 +34,7 @@ def test_validated(data, z):
     by_hand = lift("differential/validation", "validated_by_hand")
     true = data.get("t_star", data["t"] ^ (data.index % 7 == 0))
     data = data.assign(truth=true.where(data.index % 3 == 0))
-    fit = METHODS["validated"].run(data, **ROLES, truth="truth", z=z)
+    fit = mislib.registry.METHODS["validated"].run(data, **ROLES, truth="truth", z=z)
     beta, error = by_hand(data["y"], data["t"], data["truth"], data.get(z))
     assert beta == pytest.approx(fit.params["beta"])
     # Assets have a long tail, so the library allows for errors there that went unseen.

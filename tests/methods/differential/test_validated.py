@@ -111,7 +111,7 @@ def test_wrong_probabilities_and_thin_evidence_are_flagged():
     with pytest.warns(mislib.ContradictedModelWarning, match=r"50\.0% was expected"):
         mislib.validated(data, **MODEL, probability=0.5)
     with pytest.warns(mislib.FewUnitsWarning, match="more data help"):
-        mislib.validated(data.assign(truth=data["t_star"][:40]), **MODEL)
+        mislib.validated(data.assign(truth=data["t_star"][:20]), **MODEL)
     with pytest.warns(mislib.FewUnitsWarning, match="values of 'c'"):
         mislib.validated(data.assign(truth=data["t_star"][:240]), **MODEL, cluster="c")
 

@@ -286,7 +286,8 @@ def test_fragile_fits_warn():
 
 
 def test_selection_on_the_error_biases_the_fit_and_fails_the_test():
-    found = fit(LatentTypes(rho=0.5).population(20_000))
+    with pytest.warns(mislib.ContradictedModelWarning, match="are rejected"):
+        found = fit(LatentTypes(rho=0.5).population(20_000))
     assert found.params["beta"] > 1.6
     assert found.tests["overidentification"].pvalue < 0.01
 
