@@ -6,6 +6,7 @@ exclude_patterns: [_build, ".*", ".*/**", README.md, data, dist, mislib, tests]
 
 execute:
   execute_notebooks: inline
+  run_in_temp: true  # Some chapters write files.
   stderr_output: error
   timeout: -1
 

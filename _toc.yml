@@ -46,6 +46,7 @@ parts:
       - file: book/practice/case-study
       - file: book/practice/designs
       - file: book/practice/your-data
+      - file: book/practice/your-paper
   - caption: Reference
     chapters:
       - file: book/reference/scorecard

@@ -1,6 +1,7 @@
 """Let nbval run the book's MyST chapters, which it would only read as .ipynb."""
 
 import gc
+from tempfile import TemporaryDirectory
 
 import jupytext
 import matplotlib
@@ -19,7 +20,13 @@ __import__("gc").set_threshold(100_000)
 class Chapter(IPyNbFile):
     def setup(self):
         super().setup()
-        self.kernel.kc.execute_interactive(PREAMBLE, silent=True)
+        self.folder = TemporaryDirectory()  # Some chapters write files.
+        move = f"__import__('os').chdir({self.folder.name!r})"
+        self.kernel.kc.execute_interactive(PREAMBLE + move, silent=True)
+
+    def teardown(self):
+        super().teardown()
+        self.folder.cleanup()
 
     def collect(self):
         self.nb = jupytext.read(self.path, fmt="md:myst")

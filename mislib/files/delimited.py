@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
+import pyarrow.csv as pa_csv
 
 from mislib.core import DataError
 from mislib.files import grid
@@ -159,16 +159,16 @@ class _Text:
     def _parse(self, offset: int, width: int, wanted: list[int]) -> Any:
         """Return an Arrow table of some columns, or None if the rows do not fit."""
         names = list(map(str, range(width)))
-        reading = pyarrow.csv.ReadOptions(column_names=names, encoding=self.encoding)
+        reading = pa_csv.ReadOptions(column_names=names, encoding=self.encoding)
         # Threads hold many blocks at once, unwanted columns and all.
         reading.use_threads = 2 * len(wanted) > width
-        parsing = pyarrow.csv.ParseOptions(self.separator, ignore_empty_lines=False)
+        rules = pa_csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False)
         types = {str(k): "string" for k in wanted}
-        converting = pyarrow.csv.ConvertOptions(column_types=types, null_values=[""])
+        converting = pa_csv.ConvertOptions(column_types=types, null_values=[""])
         converting.include_columns, converting.strings_can_be_null = list(types), True
         with suppress(pa.ArrowInvalid, UnicodeError), pa.OSFile(str(self.path)) as file:
             file.seek(offset)
-            return pyarrow.csv.read_csv(file, reading, parsing, converting)
+            return pa_csv.read_csv(file, reading, rules, converting)
         return None
 
     def _regular_body(

@@ -134,7 +134,7 @@ def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:
         notes.append(f"{', '.join(plain)}: {PLAIN_IV}")
     if {"iv", "iv_bounds"} <= results.keys() and "step" in results["iv"].report.target:
         notes.append("iv takes z as it is, and the bounds a dummy for each value.")
-    if len(users) <= 1:
-        return [*(f"Rows: {rows}." for rows in users), *notes]
-    each = [f"{', '.join(names)}: {rows}." for rows, names in users.items()]
-    return [" ".join(["The methods used different rows.", *each]), *notes]
+    usual = sorted(users, key=lambda rows: -len(users[rows]))
+    each = [f"Rows: {rows}." for rows in usual[:1]]
+    each += [f"{', '.join(users[r])} used different rows: {r}." for r in usual[1:]]
+    return [" ".join(each), *notes] if each else notes

@@ -51,4 +51,4 @@ def test_it_runs_from_top_to_bottom(path, tmp_path):
     client.execute(cleanup_kc=True)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert [o.text for o in outputs if o.get("name") == "stderr"] == []
-    assert list(tmp_path.iterdir()) == []
+    assert any(tmp_path.iterdir()) == ("your-" in path.stem)  # Those two export.
