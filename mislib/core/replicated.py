@@ -45,15 +45,19 @@ class Replicated(Variance):
         totals = [sample.values(column).sum(dtype=float) for column in self.columns]
         if min(totals) <= 0:
             name = self.columns[np.argmin(totals)].name
-            raise NotIdentifiedError(
-                f"The replicate {name!r} gives these rows no weight."
-            )
+            raise NotIdentifiedError(f"Replicate {name!r} gives these rows no weight.")
         return np.array(totals)[:, None] / sample.total_weight
 
     def _patterns(self, sample: WeightedRows) -> Iterator[Array]:
         """Yield blocks of the ways in which rows' weights vary, as [replicate, row]."""
         for _, weights, own in self.weights(sample):
             yield np.sqrt(self.scales)[:, None] * (weights - weights.mean(axis=0)) / own
+
+    def unit_codes(self, sample: WeightedRows) -> Array:
+        """Give one number to the rows whose weights move together."""
+        mix = np.sin(1 + np.arange(len(self.columns)))  # No two patterns sum alike.
+        marks = np.concatenate([mix @ rows for rows in self._patterns(sample)])
+        return np.unique(marks.round(6), return_inverse=True)[1]
 
     def _count_patterns(self, sample: WeightedRows) -> float:
         """Count the independent patterns that some row follows, by pivoted Gram-Schmidt.

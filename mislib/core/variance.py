@@ -63,6 +63,11 @@ class Variance:
         """Return half the variance of `combine`, for normal units of these variances."""
         return float(shares @ shares)
 
+    def unit_codes(self, sample: WeightedRows) -> Array:
+        """Give one number to the sample's rows that form a unit."""
+        way = self.clusters
+        return np.arange(len(sample.rows)) if way is None else sample.codes(way)
+
     def cure(self, clusters: Factor | None) -> str:
         """Say how to get errors that allow for few units, or for many dummies."""
         if self.is_plain:

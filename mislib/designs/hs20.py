@@ -100,9 +100,7 @@ class HaiderStephens(base.Design):
         """
         base.check_probabilities(p_star=p_star)
         if not noise > 0 or not 0 < min(p_star) <= max(p_star) < 1:
-            raise DataError(
-                "noise must be positive, and p_star strictly inside (0, 1)."
-            )
+            raise DataError("noise must be positive and p_star strictly inside (0, 1).")
 
         def crossing(cutoff: float) -> float:
             """Return P(index + noise > cutoff | index < cutoff), by Owen's T."""

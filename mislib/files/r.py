@@ -198,9 +198,7 @@ def read(path: Path, kind: str, request: Request) -> pd.DataFrame:
         name: one for name, one in objects if "data.frame" in file.texts(one, "class")
     }
     if not frames:
-        raise DataError(
-            "holds no data frame. In R, save as.data.frame() of the object."
-        )
+        raise DataError("holds no data frame. In R, save as.data.frame() of it.")
     chosen = request.choose_sheet(list(frames), lambda: list(frames))
     members = file.members(frames[chosen])
     wanted = [members[k] for k in request.choose(name for name, _ in members)]

@@ -101,14 +101,13 @@ def _fitted(sample: Sample, units: Array) -> tuple[int, int, int, int]:
 def check_controls(sample: Sample) -> list[Caution]:
     """Doubt controls that use up the rows, and refuse them where residuals must be errors.
 
-    An effect that lies within one cluster does no harm to a clustered variance.
+    An effect that lies within one cluster, or one unit of the replicates, does no harm.
     """
     count = len(sample.controls) + sum(map(len, sample.effects))
     rows, clusters = sample.nobs, sample.variance.clusters
     if count < max(_MANY_CONTROLS, min(0.05 * rows, np.sqrt(rows), 0.2 * sample.units)):
         return []
-    units = np.arange(len(sample.rows)) if clusters is None else sample.codes(clusters)
-    every, spanning, traits, used = _fitted(sample, units)
+    every, spanning, traits, used = _fitted(sample, sample.variance.unit_codes(sample))
     many, texts = max(_MANY_CONTROLS, min(0.05 * rows, np.sqrt(rows))), []
     if not sample.linear_controls and every >= many:
         reason = (

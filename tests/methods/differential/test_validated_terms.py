@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 
 import mislib
 from mislib.registry import METHODS
+from mislib.replication.studies import audit
 
 ROLES = dict(y="y", t="t", truth="truth")
 OWN = ["beta_alone", "alpha0", "alpha1"]
@@ -239,3 +240,16 @@ def test_estimates_are_centred_and_intervals_cover(case):
         assert found.eval(f"lower < {truth} < upper").mean() > 0.95 - 3 * 0.0154
         assert found["std_error"].median() < 1.3 * spread
     assert np.mean([bool(fit.cautions) for fit in fits]) < 0.1
+
+
+@pytest.mark.parametrize("sampling", ["fay", "jackknife"])
+def test_effects_within_the_units_of_replicates_draw_no_warning(sampling):
+    values = audit.DESIGNS[f"sampling {sampling}"]
+    design = audit.audited("validated(z=None)[t:post]", values)
+    data = design.draw(2000, np.random.default_rng(0))
+    call = dict(y="y", t="true", **design.options() | {"controls": "true:post"})
+    assert not mislib.ols(data, **call).cautions
+    # Each firm's two rows now lie in different units.
+    across = data.assign(firm=(data["firm"] + data["post"] * 2) % 2000)
+    with pytest.warns(mislib.FewUnitsWarning, match="use up 50% of the rows"):
+        mislib.ols(across, **call)
