@@ -26,7 +26,7 @@ from mislib.core.delta import STEP, Linearised, jacobian, stack
 from mislib.core.errors import REFUSALS, DataError, NotIdentifiedError, OptionError
 from mislib.core.errors import checked_arithmetic, listed, offer_bins, plain
 from mislib.core.finished import Finished, Group, Numbers
-from mislib.core.finishing import Target, describe_target, finish
+from mislib.core.finishing import NOT_WALD, Target, describe_target, finish
 from mislib.core.fitting import Fit, control_names
 from mislib.core.gmm import ChiSquared, Conditions, efficient_gmm, outnumber_clusters
 from mislib.core.gmm import as_conditions, entries, named, on_entries, on_moments
@@ -50,4 +50,5 @@ from mislib.core.sample import Sample
 from mislib.core.types import ROUNDING, WEAK_F, Array, Block, Data, Map, Names, Piece
 from mislib.core.types import CLEAR, FALSE_ALARM, STRONG_F, Seed
 from mislib.core.units import degrees_of_freedom, independent_units
-from mislib.core.variance import Variance, product
+from mislib.core.variance import product
+from mislib.core.variance_options import cluster_by

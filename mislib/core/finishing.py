@@ -22,7 +22,7 @@ Target = Literal["average", "compliers", "pooled compliers"]
 # What a weak first stage does to a method, and to one with the Anderson-Rubin interval.
 _UNRELIABLE = "Intervals may mislead. That of iv holds, with one z and no `by`."
 _BIASED = "The estimate leans towards least squares. Its Anderson-Rubin interval holds."
-_NOT_WALD = f"With F below {STRONG_F}, beta's interval and p-value are Anderson-Rubin."
+NOT_WALD = f"With F below {STRONG_F}, beta's interval and p-value are Anderson-Rubin."
 
 
 def _has_several_arms(sample: Sample) -> bool:
@@ -95,7 +95,7 @@ def finish(
     harm = _UNRELIABLE if numbers.divisor is None else _BIASED
     remarks += doubt_units(sample, units, group.is_set)
     remarks += doubt_strength(stages, None if allows_weak else harm)
-    remarks += [] if numbers.divisor is None else [_NOT_WALD]
+    remarks += [] if numbers.divisor is None else [NOT_WALD]
     report = Report(
         method=method,
         assumptions=assumptions,

@@ -111,9 +111,7 @@ def efficient_gmm(
     derivatives = partial(jacobian, ratios)
     solution = least_squares(ratios, first, derivatives, method="lm", **tight)
     if not solution.success:
-        raise NotIdentifiedError(
-            "The GMM criterion has no clear minimum in this sample."
-        )
+        raise NotIdentifiedError("The GMM criterion has no clear minimum here.")
     gaps = moments.through(lambda m: conditions(m, solution.x))
     slopes, null = jacobian(ratios, solution.x), "over-identifying restrictions"
     derivative = -np.linalg.pinv(slopes) @ white

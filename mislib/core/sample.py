@@ -148,6 +148,11 @@ class Sample(WeightedRows):
         """The number of clusters, or of rows where there are none."""
         return self.count(self.variance.clusters)
 
+    def groupings(self) -> list[Factor]:
+        """Return the strata and the clusters, as far as there are any."""
+        strata = [self.factor("strata")] if "strata" in self.roles else []
+        return strata + self.variance.groupings
+
     @cached_property
     def nominal_df(self) -> float:
         """The design's degrees of freedom, if all its units count alike."""

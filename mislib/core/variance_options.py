@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mislib.core import variance
-from mislib.core.basics import Array, Caution, check_choice, check_numbers
+from mislib.core.basics import Array, Caution, check_choice, check_numbers, contradicted
 from mislib.core.checks.slips import doubt_nesting
 from mislib.core.columns.periods import periods
 from mislib.core.columns.table import Table, as_list
@@ -146,3 +146,26 @@ def read_variance(
         return _two_way(sample), []
     kind = variance.Jackknife if "errors" in given else variance.Variance
     return kind(sample.factor("cluster") if cluster else None), []
+
+
+def cluster_by(
+    sample: Sample, batches: Factor | None, column: str, given: Any
+) -> Sample:
+    """Count as one unit each of the `batches` in which a `column` was observed together.
+
+    If the `given` options' own clusters cut across them, they stay, with a caution.
+    """
+    if batches is None or given.get("replicates") is not None:
+        return sample
+    ways, name = sample.variance.groupings, batches.name
+    if any(sample.is_nested(batches, way) for way in ways):
+        return sample
+    found = f"{column!r} is known for whole values of {name!r} at a time"
+    kind, remarks = sample.variance, list(sample.remarks)
+    if given.get("lags") is None and all(sample.is_nested(w, batches) for w in ways):
+        kind = (type(kind) if kind.leaves_out else variance.Variance)(batches)
+        remarks.append(f"{found}, so those are the clusters.")
+    else:
+        harm = f"{found}, so the standard errors are too small."
+        remarks += contradicted(f"{harm} Pass cluster={name!r}.")
+    return replace(sample, variance=kind, remarks=remarks)

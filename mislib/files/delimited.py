@@ -90,9 +90,7 @@ class _Text:
                 "spreadsheet program, and save it as .xlsx."
             )
         if re.match(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:', text):
-            raise DataError(
-                "is JSON. Load it with pandas.read_json, and pass the frame."
-            )
+            raise DataError("is JSON. Load it with pandas.read_json, and pass that.")
         separator = request.separator
         # Excel obeys, and hides, a first line such as "sep=;".
         if declared := re.match(r'"?sep=(.)', text, re.IGNORECASE):

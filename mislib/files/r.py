@@ -206,7 +206,5 @@ def read(path: Path, kind: str, request: Request) -> pd.DataFrame:
     if len(columns) < len(wanted):
         raise DataError("has two columns with one name. Rename one in R.")
     if len(set(map(len, columns.values()))) > 1:
-        raise DataError(
-            "cannot be read: its columns differ in length, so it is damaged."
-        )
+        raise DataError("cannot be read: it is damaged. Its columns differ in length.")
     return pd.DataFrame(columns)

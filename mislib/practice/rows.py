@@ -130,8 +130,9 @@ def row_notes(results: Mapping[str, core.Estimate | core.Bounds]) -> list[str]:
         users.setdefault(dict(result.report.lines())["Rows"], []).append(name)
         aims.setdefault(result.report.target, []).append(name)
     notes = [f"Target of {', '.join(by)}: {aim}." for aim, by in aims.items() if aim]
-    if plain := [name for name in results if PLAIN_IV in results[name].report.notes]:
-        notes.append(f"{', '.join(plain)}: {PLAIN_IV}")
+    for note in (PLAIN_IV, core.NOT_WALD):
+        if names := [name for name in results if note in results[name].report.notes]:
+            notes.append(f"{', '.join(names)}: {note}")
     if {"iv", "iv_bounds"} <= results.keys() and "step" in results["iv"].report.target:
         notes.append("iv takes z as it is, and the bounds a dummy for each value.")
     usual = sorted(users, key=lambda rows: -len(users[rows]))

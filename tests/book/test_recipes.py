@@ -94,16 +94,17 @@ def test_the_template_needs_only_the_file_and_the_names(
     assert ("mr_late" in found.results) == (coding == "labelled")
     table = (tmp_path / "results/effects.tex").read_text("utf-8")
     assert f"{direct:.3f}" in table
-    assert ("counted as no: 0" in table) == (coding != "labelled")
+    assert ("counted as no" in table) == (coding == "labelled")
     assert (tmp_path / "results/sensitivity.pdf").exists() == bool(instrument)
 
 
 @pytest.mark.parametrize("instrument", ["office", None])
 def test_the_plan_runs_alone(people, instrument):
+    truthful = people.assign(snap=people["record"])
     found = run(
         visible("your-paper", "## Recipe 1", "## Recipe 2"),
-        pilot=f"mislib.read_table({write(people, '1/0')!r})",
-        OUTCOME__TREATMENT="'spend', 'record'",
+        pilot=f"mislib.read_table({write(truthful, 'Yes/No')!r})",
+        OUTCOME__TREATMENT="'spend', 'snap'",
         INSTRUMENT=repr(instrument),
         SIZES__CHECKS="[2000], [400]",
     )

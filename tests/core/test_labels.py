@@ -18,7 +18,7 @@ import mislib
 
 LABELS = ["a$b$_\\x", "_<i>&amp;</i>|50%\\$ *a* [b](c)\n\t`d` ~^#{"]
 TAGS = {"div", "b", "small", "p", "table", "thead", "tbody", "tr", "th", "td"}
-TAGS |= {"details", "summary"}
+TAGS |= {"details", "summary", "em"}
 
 
 class Page(HTMLParser):
@@ -87,8 +87,8 @@ def test_markdown_renders_the_label(label):
     text = comparison(label).to_markdown()
     page = Page(MarkdownIt("commonmark").enable("table").render(text))
     assert set(page.tags) <= TAGS
-    assert page.tags.count("td") == 2 * 7
-    assert page.text.count(squeezed(label)) == 4  # The title, two cells and the note.
+    assert page.tags.count("td") == 2 * 5 and page.tags.count("em") == 1  # One heading.
+    assert page.text.count(squeezed(label)) == 2  # The title and the note.
     assert not re.search(r"(?<!\\)\$", text)
 
 

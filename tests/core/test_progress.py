@@ -53,5 +53,5 @@ def test_long_calls_show_progress(monkeypatch, screen):
     data = mislib.designs.LatentTypes().draw(20_000)
     mislib.compare(data, **columns, by="v", methods="iv")
     mislib.compare(data, **columns, v="v", u="u", methods="latent_types")
-    for name in ("methods", "groups", "starts"):
+    for name in ("methods", "groups", "EM steps"):
         assert (name in shown.getvalue()) == (screen is Terminal)

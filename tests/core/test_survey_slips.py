@@ -77,16 +77,16 @@ def test_strata_that_were_validated_whole():
             data.assign(truth=truth), **YT, truth="truth", **options
         )
 
-    with pytest.warns(mislib.ContradictedModelWarning, match="Pass cluster='stratum'"):
-        validated("stratum", 24, **DESIGN)
-    assert not validated("stratum", 24, cluster="stratum").cautions
+    whole = validated("stratum", 24, **DESIGN)
+    assert "clustered by 'stratum'" in whole.report.covariance and not whole.cautions
     assert not validated("unit", 48, **DESIGN).cautions
 
 
 def test_a_wrong_chance_of_validation_is_not_blamed_on_the_controls():
     data = pairs(100)
     data["truth"] = data["true"].where(data.index % 10 == 0, 0)
-    with pytest.raises(
-        mislib.NotIdentifiedError, match=r"100\.0% .* Check probability="
+    with (
+        pytest.warns(mislib.FewUnitsWarning),
+        pytest.warns(mislib.ContradictedModelWarning, match=r"100\.0% .* Check prob"),
     ):
         mislib.validated(data, **YT, truth="truth", probability=0.1)

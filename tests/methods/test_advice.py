@@ -221,11 +221,11 @@ CASES = {
     ),
     "whole strata": Case(
         "validated",
-        checked("stratum % 2 == 0"),
-        dict(YT, truth="truth", **STRATA),
+        checked("stratum % 4 > 0"),
+        dict(YT, truth="truth", absorb="stratum", cluster="place"),
         AGAINST,
         "cluster='stratum'",
-        dict(cluster="stratum", strata=None),
+        dict(cluster="stratum"),
     ),
     "crossed strata": Case(
         "ols",

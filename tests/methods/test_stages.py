@@ -94,7 +94,7 @@ def troubled_calls():
     return data, {
         "few units": ("iv", YTZ | dict(cluster="few")),
         "weak identification": ("iv", YTZ | dict(z="noise")),
-        "contradicted model": ("known_rates", YTZ | dict(alpha0=0.3, alpha1=0)),
+        "contradicted model": ("known_rates", YTZ | dict(alpha0=0.4, alpha1=0)),
         "suspect input": ("iv", YTZ | dict(controls="x/w")),
         "numerical trouble": ("iv", YTZ | dict(controls=list(powers))),
     }

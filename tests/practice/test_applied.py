@@ -103,3 +103,13 @@ def test_the_advice_for_a_method_that_cannot_absorb_works(survey):
         mislib.sharp_set(data, **YTZ, absorb="g")
     upper = mislib.sharp_set(data, **YTZ, controls="C(g)").upper
     assert np.isclose(upper, mislib.iv(data, **YTZ, absorb="g").params["beta"])
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(None, None, 4)])
+def test_the_table_says_which_interval_is_anderson_rubin(survey, rows):
+    data = survey[rows]
+    found = mislib.compare(data, **YTZ, methods=["iv", "iv_bounds"])
+    is_weak = found.results["iv"].report.first_stages[0].f < 100
+    assert (
+        is_weak == (len(data) < len(survey)) == ("Anderson-Rubin" in found.to_latex())
+    )

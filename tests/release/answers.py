@@ -34,6 +34,8 @@ def calls(name):
 def named_numbers(result):
     """Yield each number that is pinned, after a word for what it is."""
     table = numbers(result).drop(columns="pvalue", errors="ignore").astype(float)
+    if "beta_alone" in table.index:  # The release gave no other coefficients.
+        table = table[table.index.str.match("beta|alpha")]
     for _, row in table[:ROWS].iterrows():
         yield from row.items()
     if len(table) > ROWS:

@@ -77,9 +77,17 @@ def test_the_pinned_numbers_hold(name, textbook_errors):
     )
     for label, options in calls(name):
         call = f"{name}: {label}"
+        if name == "validated" and "absorb" in options:  # The release refused it.
+            continue
         pinned, found = PINNED[call], answer(name, options)
         expected = [*matching(WARNINGS, call), pinned["warnings"]][0]
         assert found["warnings"] == expected, call
         rows = zip(found["names"], found["numbers"], pinned["numbers"], strict=True)
-        moved = {what for what, a, b in rows if a != pytest.approx(b, **tolerance)}
+        moved = set()
+        for what, ours, released in rows:
+            # It centres the terms after each cluster's trust is applied, and the release
+            # did so before. That moves a variance in the second order, and no estimate.
+            is_second_order = name == "validated" and what != "estimate"
+            close = dict(rel=2e-3) if is_second_order else tolerance
+            moved |= set() if ours == pytest.approx(released, **close) else {what}
         assert moved <= set().union(*matching(CORRECTED, call)), (call, found, pinned)

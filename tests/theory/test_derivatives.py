@@ -104,6 +104,7 @@ POINTS = {
     "validation_variance": [2.0, 0.5, 50.0, 10.0],
     "reliability": [0.22, 0.4, *RATES],
     "corrected_ols": [0.8, 0.22, 0.4, *RATES],
+    "risk_ratios": [0.1, 0.25],
 }
 FIXED = {"effect_bounds": (np.arange(4), np.arange(4), 0.5)}
 # These read rows, and have no derivative in the moments.

@@ -5,10 +5,11 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
-from mislib import designs, theory
+from mislib import Population, designs, theory
 
 same = partial(np.testing.assert_allclose, rtol=0, atol=1e-8)
 WORLDS = [(1, 0.1, 0.2), (-2.5, 0.3, 0.05), (0.7, 0, 0.4)]
@@ -461,3 +462,17 @@ def test_known_rates_with_a_control():
     v, p = net("t", "t"), people.mean("t")
     same(theory.reliability(v, p, 0.1, 0.2), 0.7**2 * net("t_star", "t_star") / v)
     same(theory.corrected_ols(net("y", "t") / v, v, p, 0.1, 0.2), 2)
+
+
+def test_only_the_odds_ratio_survives_sampling_on_the_outcome():
+    def ratios(cases):
+        rows = [(0, 0, 45), (0, 1, 30), (1, 0, 5 * cases), (1, 1, 20 * cases)]
+        frame = pd.DataFrame(rows, columns=["y", "t", "probability"])
+        frame["probability"] /= frame["probability"].sum()
+        people = Population(frame)
+        return theory.risk_ratios(
+            *(people.where(f"t == {t}").mean("y") for t in (0, 1))
+        )
+
+    same(ratios(1), [4, 6])
+    same(ratios(9), [12 / 7, 6])

@@ -103,7 +103,9 @@ class Subsample:
             raise core.NotIdentifiedError(
                 f"Where {factor.name!r} is {core.listed(labels)}, at "
                 "most one row was validated, which cannot show the errors there. Merge "
-                "strata that had the same chance of validation, or give probability=."
+                "strata that had the same chance of validation, or give probability=. "
+                + core.offer_bins()
+                * (len(empty) > 10)
             )
         return strata
 
@@ -114,10 +116,9 @@ class Subsample:
         levels = [*sample.effects]
         if len(sample.controls) >= _FEWEST_BATCHES - 1:
             levels += [core.factorize([c], sample.rows) for c in sample.control_columns]
-        factors = [sample.factor("strata")] if "strata" in sample.roles else []
-        factors += sample.variance.groupings
+        levels = [one for one in levels if len(one) >= _FEWEST_BATCHES]
         found, best = Batches(None, seen, 0.0), 0.0
-        for factor in factors + [one for one in levels if len(one) >= _FEWEST_BATCHES]:
+        for factor in sample.groupings() + levels:
             codes = sample.codes(factor)
             own, sizes = codes[seen], np.bincount(codes)
             due = np.bincount(codes, chance)

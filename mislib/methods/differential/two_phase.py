@@ -179,7 +179,7 @@ class TwoPhase:
         left, right = duals @ self._moves.T, errors @ self._moves.T
         own[:, sub.wrong] = np.einsum("ka,abn,kb->kn", left, self._own, right)
         own /= sub.mass
-        times = 2 if self.sample.variance.is_by_row else 1
+        times = 2 if np.isinf(core.independent_units(self.sample)) else 1
         unknown = (1 - sub.chance[sub.seen]).clip(core.ROUNDING)
         return times * own, (1 + 1 / unknown - times) * own
 
@@ -225,8 +225,8 @@ class TwoPhase:
         sample, found = self.sample, [first.slopes[term] for term in self.terms]
         none, full = (self.linearise(found, first.total, trust) for trust in (0, 1))
         both, units = core.stack(none, full), core.unit_codes(sample)
-        # Only a validated unit has much of a say, so the others share one trust.
-        has_say = np.bincount(units[self.sub.seen], minlength=units.max() + 1) > 0
+        # Unvalidated units have little say. To save time, a crowded fit ignores it.
+        has_say = np.bincount(units, self.sub.known | (not self.is_crowded)) > 0
         cov, own = np.zeros((2, 2)), np.zeros((2, 2, has_say.sum()))
         for pick in np.eye(len(found)):
             mix = np.kron([[1, 0], [-1, 1]], pick)

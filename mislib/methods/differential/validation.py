@@ -144,26 +144,6 @@ def _fit_two_phase(
     )
 
 
-def _by_batch(sub: Subsample, shared: core.LinearOptions) -> Sample:
-    """Return the sample with a variance that counts what was validated together as one."""
-    sample, batches = sub.sample, sub.batches.factor
-    if batches is None or shared.get("replicates") is not None:
-        return sample
-    ways, name = sample.variance.groupings, batches.name
-    if any(sample.is_nested(batches, way) for way in ways):
-        return sample
-    found = f"{sub.name!r} is known for whole values of {name!r} at a time"
-    variance, remarks = sample.variance, list[core.Remark]()
-    holds_all = all(sample.is_nested(way, batches) for way in ways)
-    if holds_all and shared.get("lags") is None:
-        variance = (type(variance) if variance.leaves_out else core.Variance)(batches)
-        remarks.append(f"{found}, so those are the clusters.")
-    else:
-        harm = f"{found}, so the standard errors are too small."
-        remarks += core.contradicted(f"{harm} Pass cluster={name!r}.")
-    return replace(sample, variance=variance, remarks=[*sample.remarks, *remarks])
-
-
 @method("Rows validated at random; any errors", row=21, target="compliers")
 def validated(
     data: Data,
@@ -269,7 +249,8 @@ def validated(
     )
     with core.checked_arithmetic():
         whole = Subsample(sample, probability, ["by", "within"])
-        whole.sample = sample = _by_batch(whole, shared)
+        batches = whole.batches.factor
+        whole.sample = sample = core.cluster_by(sample, batches, whole.name, shared)
     drawn = "at random" if probability is None else "with the given chances"
     if strata:
         drawn += f" within {sample.roles['within'].name}"

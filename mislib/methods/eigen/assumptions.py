@@ -61,7 +61,7 @@ def two_valued(sample: Sample, role: str, assumption: str) -> core.Factor:
             f"Column {factor.name!r} is constant: it is {factor.label(0)} in every row "
             f"used. Assumption {assumption} needs two values of {role}."
         )
-    cure = f"It must take two values: merge them, or keep two. {core.offer_bins(2)}"
+    cure = f"{role} must take two values: merge or drop some. {core.offer_bins(2)}"
     return factor.at_most(2, role, cure)
 
 
@@ -69,8 +69,8 @@ def require_people(counts: Array, labels: Labels, assumptions: str) -> None:
     """Refuse an empty cell of z and v."""
     for z, v in np.argwhere(counts == 0):
         raise core.NotIdentifiedError(
-            f"No row has {labels.cell(z, v)}. Assumptions {assumptions} need treated and "
-            f"untreated people in all four cells of {labels.z!r} and {labels.v!r}."
+            f"No row has {labels.cell(z)} and {labels.cell(v=v)}. Assumptions "
+            f"{assumptions} need treated and untreated people in all four cells."
         )
 
 

@@ -57,7 +57,7 @@ def deviance(table: Array, mixture: Mixture) -> float:
 def em(table: Array, starts: list[Mixture], steps: int) -> list[Mixture]:
     """Take EM steps, which are cheap and never lower the likelihood, but end slowly."""
     parts = [np.array(each) for each in zip(*starts, strict=True)]
-    for _ in range(steps):
+    for _ in progress(range(steps), "EM steps"):
         shares, report, outcome = parts
         joint = shares[..., None] * report[:, :, None]  # [start, z, v, k, s]
         ratio = table / (joint.mT @ outcome[:, None] + PAD)

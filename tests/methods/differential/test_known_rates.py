@@ -72,10 +72,10 @@ def test_rates_that_the_data_contradict():
     with pytest.raises(mislib.NotIdentifiedError, match="vary more than it does"):
         mislib.known_rates(data, **MODEL, alpha0=0.42, alpha1=0.45)
     with pytest.warns(mislib.IdentificationWarning, match="contradict these rates"):
-        mislib.known_rates(data, **MODEL, z="z", alpha0=0.3, alpha1=0.2)
-    mislib.known_rates(data, **MODEL, z="z", alpha0=(0.3, 0.1), alpha1=0.2)
+        mislib.known_rates(data, **MODEL, z="z", alpha0=0.35, alpha1=0.2)
+    mislib.known_rates(data, **MODEL, z="z", alpha0=(0.35, 0.1), alpha1=0.2)
     with pytest.warns(mislib.IdentificationWarning, match="too close to none"):
-        mislib.known_rates(data, **MODEL, alpha0=(0.3, 0.15), alpha1=(0.3, 0.15))
+        mislib.known_rates(data, **MODEL, alpha0=(0.3, 0.12), alpha1=(0.3, 0.12))
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ def test_no_other_start_finds_a_higher_peak_in_random_samples():
         table = rng.multinomial(20_000, truth.table().ravel() / 4) / 20_000
         table = table.reshape(2, 2, 4, 8)
         best = search.peaks(table, search.eigen_solution(table)[1], 6, rng)[0]
-        from_truth = deviance(table, polish(table, em(table, truth, 500))[0])
+        from_truth = deviance(table, polish(table, em(table, [truth], 500)[0])[0])
         rival = min(from_truth, search.peaks(table, None, 20, rng)[0].deviance)
         assert best.converged and best.deviance <= rival + 1e-12
 

@@ -118,9 +118,7 @@ class RatesTest:
         notes, is_optional = self.remarks, equalities == "higher_moments"
         equalities = "higher_moments" if equalities == "always" else equalities
         if moments.published:
-            notes.append(
-                "As published, an interval's IV step assumes homoskedasticity."
-            )
+            notes.append("As published, the IV step assumes homoskedasticity.")
             return equalities, nondifferential
         if self._strength <= core.STRONG_F:
             notes.append(
