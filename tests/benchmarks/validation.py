@@ -47,5 +47,28 @@ def rows():
         }
 
 
+def absorbed_rows(n=1_000_000):
+    rng = np.random.default_rng(0)
+    for levels in [(10_000, 10_000), (100_000, 10)]:
+        a, b = (rng.integers(count, size=n) for count in levels)
+        true, x = 1 * (rng.random(n) < 0.4), rng.standard_normal(n)
+        y = true + np.sin(a) + np.cos(b) + x + rng.standard_normal(n)
+        t = true ^ (rng.random(n) < 0.1)
+        for share in (0.01, 0.1):
+            truth = np.where(rng.random(n) < share, true, np.nan)
+            data = pd.DataFrame(dict(y=y, t=t, x=x, a=a, b=b, truth=truth))
+            for more in ({}, dict(controls=["x"], cluster="a")):
+                call = dict(y="y", t="t", absorb=["a", "b"], **more)
+                ours = seconds(partial(mislib.validated, data, truth="truth", **call))
+                plain = seconds(partial(mislib.ols, data, **call))
+                row = {
+                    "levels": levels,
+                    "validated share": share,
+                    "clusters": bool(more),
+                }
+                yield row | {"validated": ours, "ols": plain, "ratio": ours / plain}
+
+
 def tables():
     yield "Seconds for IV at a million rows", pd.DataFrame(rows())
+    yield "Seconds with two absorbed effects", pd.DataFrame(absorbed_rows())
