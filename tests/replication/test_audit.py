@@ -18,8 +18,11 @@ OUT_OF_REACH = {
     "equal_variance_bounds exogenous_bounds iv_bounds robust_interval sensitivity "
     "robust_interval(equalities=None) sharp_set varying_rates_interval xi_bounds",
     "sampling strata": "higher_moments",
-    "validated 50": "validated",
-    "outcome log-normal": "latent_types",
+    "sampling 50": "validated(z=None)[t:v]",
+    "validated 50": "validated validated(z=None)[risk_ratio]",
+    "validated clusters": "validated(z=None)[t:post] validated(z=None)[t:v]",
+    "outcome log-normal": "latent_types validated(z=None)[t:v]",
+    "outcome rare": "validated(z=None)[t:v]",
     "stage 0.15": "eigen_decomposition",
     "effect 0.15": "mahajan",
 }
@@ -70,6 +73,7 @@ def test_unwarned_intervals_cover_in_mixed_designs():
     [
         ("outcome rare", "validated(z=None)"),
         ("validated 50", "validated"),
+        ("validated strata", "validated(z=None)[t:v]"),
         ("stage 0.05", "iv"),
         ("effect 0.15", "mahajan"),
         ("rows 300", "higher_moments"),
