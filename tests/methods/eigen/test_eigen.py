@@ -283,7 +283,7 @@ def test_an_irrelevant_covariate_seldom_passes_quietly_in_a_sample():
 
 def test_an_empty_cell_is_named(data):
     with pytest.raises(
-        NotIdentifiedError, match=r"No row has z=1, v=0. Assumptions 1\(h"
+        NotIdentifiedError, match=r"No row has z=1 and v=0. Assumptions 1\(h"
     ):
         fit(data.query("z == 0 or v == 1"))
     with pytest.raises(NotIdentifiedError, match=r"Near x=1.2: No row has"):
