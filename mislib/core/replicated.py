@@ -53,7 +53,7 @@ class Replicated(Variance):
         for _, weights, own in self.weights(sample):
             yield np.sqrt(self.scales)[:, None] * (weights - weights.mean(axis=0)) / own
 
-    def unit_codes(self, sample: WeightedRows) -> Array:
+    def tied_rows(self, sample: WeightedRows) -> Array:
         """Give one number to the rows whose weights move together."""
         mix = np.sin(1 + np.arange(len(self.columns)))  # No two patterns sum alike.
         marks = np.concatenate([mix @ rows for rows in self._patterns(sample)])

@@ -63,8 +63,8 @@ class Variance:
         """Return half the variance of `combine`, for normal units of these variances."""
         return float(shares @ shares)
 
-    def unit_codes(self, sample: WeightedRows) -> Array:
-        """Give one number to the sample's rows that form a unit."""
+    def tied_rows(self, sample: WeightedRows) -> Array:
+        """Give one number to the rows whose errors may be correlated in any way."""
         way = self.clusters
         return np.arange(len(sample.rows)) if way is None else sample.codes(way)
 

@@ -107,7 +107,7 @@ def check_controls(sample: Sample) -> list[Caution]:
     rows, clusters = sample.nobs, sample.variance.clusters
     if count < max(_MANY_CONTROLS, min(0.05 * rows, np.sqrt(rows), 0.2 * sample.units)):
         return []
-    every, spanning, traits, used = _fitted(sample, sample.variance.unit_codes(sample))
+    every, spanning, traits, used = _fitted(sample, sample.variance.tied_rows(sample))
     many, texts = max(_MANY_CONTROLS, min(0.05 * rows, np.sqrt(rows))), []
     if not sample.linear_controls and every >= many:
         reason = (
