@@ -47,6 +47,9 @@ parts:
       - file: book/practice/designs
       - file: book/practice/your-data
       - file: book/practice/your-paper
+  - caption: Problem sets
+    chapters:
+      - file: book/problems
   - caption: Reference
     chapters:
       - file: book/reference/scorecard

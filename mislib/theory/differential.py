@@ -103,10 +103,10 @@ def largest_gap(a: np.ndarray, b: np.ndarray, no: tuple, yes: tuple) -> tuple:
 def corrected_mean(
     true: np.ndarray, reported: np.ndarray, everyone: np.ndarray, lam: float
 ) -> np.ndarray:
-    """Return E[m(T*)], from the mean of (R/π) m(T*) + λ (1 − R/π) m(T), for any λ.
+    """Return E[m(T*)], from the mean of (R/q) m(T*) + λ (1 − R/q) m(T), for any λ.
 
-    R marks the validated rows, and π is a row's chance of that. The first three
-    arguments are the means over all rows of (R/π) m(T*), of (R/π) m(T), and of m(T).
+    R marks the validated rows, and q is a row's chance of that. The first three
+    arguments are the means over all rows of (R/q) m(T*), of (R/q) m(T), and of m(T).
     """
     return true + lam * (everyone - reported)
 

@@ -42,6 +42,21 @@ def test_validated(data, z):
     assert 0.999 < fit.std_errors["beta"] / error < most
 
 
+@pytest.mark.parametrize("data", [*copies(SIMULATED)])
+def test_the_five_line_estimator_is_the_librarys_at_a_weight_of_one(data):
+    by_hand = lift("differential/validation", "corrected_gap_by_hand")
+    # Errors whose outcomes lie between the two means put the best weight above one.
+    true = data["t_star"] * (data.index % 4 == 0)
+    data = data.assign(y=data["y"] + 10 * true, t=true)
+    data.loc[(true == 1) & (data.index % 5 == 0), ["y", "t"]] = 3, 0
+    data = data.assign(truth=true.where(data.index % 3 == 0))
+    fit = mislib.registry.METHODS["validated"].run(data, **ROLES, truth="truth")
+    assert any("a weight of 1.00" in note for note in fit.report.notes)
+    gap = by_hand(data["y"], data["t"], data["truth"])
+    assert gap == pytest.approx(fit.params["beta"], rel=1e-9)
+    assert gap != pytest.approx(mislib.ols(data, **ROLES).params["beta"], rel=1e-4)
+
+
 @pytest.mark.parametrize("data", [*copies(K401K)])
 def test_known_rates(data):
     by_hand, x = lift("differential/validation", "known_rates_by_hand"), ["inc", "age"]

@@ -46,12 +46,13 @@ def test_higher_moments_and_the_discriminant():
 )
 def test_gms_test(data, null):
     by_hand = lift("higher-moments/robust-inference", "gms_test_by_hand")
+    moments = lift("higher-moments/robust-inference", "moments_by_hand")
     normals = np.random.default_rng(1).standard_normal((14, 5000))
     test = mislib.gms_test(
         data, **ROLES, alpha0=null[0], alpha1=null[1], as_published=True
     )
     for copy in columns(data):
-        statistic, pvalue = by_hand(*copy, *null, normals)
+        statistic, pvalue = by_hand(*moments(*copy, *null), normals)
         assert statistic == pytest.approx(test.statistic)
         assert pvalue == pytest.approx(test.pvalue, abs=3.5 * np.sqrt(0.5 / 5000))
 
@@ -60,7 +61,17 @@ def test_gms_test(data, null):
 def test_robust_interval(data, step):
     by_hand = lift("higher-moments/robust-inference", "robust_interval_by_hand")
     found = mislib.robust_interval(data, **ROLES, step=step, as_published=True)
-    first, *others = (by_hand(*copy, step) for copy in columns(data))
+    moments = lift("higher-moments/robust-inference", "moments_by_hand")
+    test = lift("higher-moments/robust-inference", "gms_test_by_hand")
+    normals = np.random.default_rng(0).standard_normal((14, 5000))
+
+    def interval(y, t, z):
+        def pvalue(alpha0, alpha1):
+            return test(*moments(y, t, z, alpha0, alpha1), normals)[1]
+
+        return by_hand(y, t, z, pvalue, step)
+
+    first, *others = (interval(*copy) for copy in columns(data))
     assert all(ends == pytest.approx(first) for ends in others)
     slack = step * found.details.filter(like="theta1").abs().max(axis=None)
     assert first == pytest.approx((found.lower, found.upper), abs=1.01 * slack)

@@ -1,8 +1,8 @@
 """Regressions on the true treatment, read off corrected cross-products.
 
 Taking out the controls subtracts the square of what they fit of the corrected errors. A
-validated unit's error counts 1 / π times there, and so its own square 1 / π² times, where
-1 / π would be right. With many controls, that excess biases every coefficient.
+validated unit's error counts 1 / q times there, and so its own square 1 / q² times, where
+1 / q would be right. With many controls, that excess biases every coefficient.
 """
 
 from collections.abc import Sequence

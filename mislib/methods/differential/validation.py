@@ -159,11 +159,11 @@ def validated(
     r"""Estimate least squares or IV on the true treatment, known for a subsample.
 
     The errors may depend on anything, and the report may be a classifier's label. With
-    :math:`R = 1` in the rows that were validated, each with chance :math:`\pi`, every
+    :math:`R = 1` in the rows that were validated, each with chance :math:`q`, every
     cross-product m in the regression is replaced by the mean of
 
     .. math::
-        \frac{R}{\pi}\, m(T^*) + \lambda \left(1 - \frac{R}{\pi}\right) m(T).
+        \frac{R}{q}\, m(T^*) + \lambda \left(1 - \frac{R}{q}\right) m(T).
 
     The weight :math:`\lambda`, from 0 to 1, minimises the effect's variance. So in large
     samples this is no less precise than the validated rows alone, which have
