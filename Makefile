@@ -3,6 +3,7 @@ VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 READY := $(VENV)/.ready
 READER := _build/reader
+BUILD := $(BIN)/jupyter-book build . --warningiserror --keep-going --quiet
 # The docstrings and test_alike.py call every method, without the slow simulations.
 QUICK ?= mislib $(addprefix tests/,core datasets designs files practice release theory methods/test_alike.py)
 # One process a core, so each needs only one thread.
@@ -19,15 +20,23 @@ export PATH := $(BIN):$(PATH)
 RESULTS := _build/results
 ifneq ($(filter-out 0,$(RECOMPUTE)),)
 FRESH := $(RESULTS)/.finished
-book: export MISLIB_RESULTS := $(CURDIR)/$(RESULTS)
+book pdf: export MISLIB_RESULTS := $(CURDIR)/$(RESULTS)
 endif
 
-.PHONY: book test test-simulations test-lowest test-newest test-site mutations coverage lint replicate benchmark pins clean
+.PHONY: book pdf test test-simulations test-lowest test-newest test-site mutations coverage lint replicate benchmark pins clean
 
 # No cache notices an edit to the library, so every build starts from nothing.
 book: $(READY) $(FRESH)
 	rm -rf _build/html _build/.doctrees _build/jupyter_execute
-	$(BIN)/jupyter-book build . --warningiserror --keep-going --quiet
+	$(BUILD)
+
+# Needs XeLaTeX. It sets the outputs of the build above, then rewrites the site to link to it.
+pdf: book
+	rm -rf _build/latex
+	$(BUILD) --builder latex
+	cd _build/latex && latexmk -xelatex -norc -silent -halt-on-error *.tex > /dev/null
+	rm -rf _build/html
+	$(BUILD)
 
 # A run that is killed resumes. One that finished stands until the library changes.
 $(RESULTS)/.finished: $(READY) $(shell find mislib -name '*.py')
@@ -52,11 +61,12 @@ test-lowest test-newest:
 		-r _build/$@/pins.txt --group quick --editable .
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=_build/$@/numba _build/$@/bin/pytest -q $(QUICK)
 
-# Readers have only the package and its extra, so that is all their notebooks get here.
+# A reader starts with only Jupyter. The tests let a downloaded notebook install the rest.
 test-site: $(READY)
 	$(PYTHON) -m venv --clear $(READER)
-	$(READER)/bin/python -m pip install --quiet -c requirements.txt ".[chapters]" ipykernel
-	$(PYTEST) tests/site/*.py
+	$(READER)/bin/python -m pip install --quiet -c requirements.txt ipykernel
+	$(BIN)/pytest tests/site/test_first_cell.py
+	$(PYTEST) $(filter-out %/conftest.py %/test_first_cell.py,$(wildcard tests/site/*.py))
 
 mutations: $(READY)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/book/mutate.py $(ONLY)

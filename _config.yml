@@ -15,13 +15,22 @@ parse:
 
 bibtex_bibfiles: [book/references.bib]
 
-# Give the address here, or in MISLIB_REPOSITORY, to show repository and Binder buttons.
+# The branch `notebooks` of this repository is what Colab and Binder open. On GitHub Pages
+# the address below implies it. Elsewhere, give it here or in MISLIB_REPOSITORY.
 repository:
   url: ""
   branch: main
 
 html:
   home_page_in_navbar: true
+  # The site's address. Give it here, or in MISLIB_SITE.
+  baseurl: ""
+
+latex:
+  latex_engine: xelatex
+  use_jupyterbook_latex: false  # It drops folded outputs, and renumbers the chapters.
+  latex_documents:
+    targetname: misreported-treatments.tex
 
 sphinx:
   recursive_update: true
@@ -33,22 +42,39 @@ sphinx:
     - sphinx_exercise
     - sphinx_proof
   local_extensions:
+    address: book/_ext
     api_links: book/_ext
+    fold_names: book/_ext
     launch_buttons: book/_ext
     notebook_downloads: book/_ext
     offline_mathjax: book/_ext
+    pdf_book: book/_ext
+    pdf_link: book/_ext
     results_index: book/_ext
     shared_options: book/_ext
+    table_headings: book/_ext
     theory_source: book/_ext
   config:
     autodoc_member_order: bysource
     autodoc_typehints: none
     autosummary_generate: false
-    bibtex_default_style: plain
+    bibtex_default_style: alpha
     bibtex_reference_style: author_year
+    copybutton_prompt_is_regexp: true
+    copybutton_prompt_text: '>>> |\.\.\. |\.\.\.$'
+    # Only code that runs as it stands: no output, and no module's source.
+    copybutton_selector: 'div[class*="highlight-"]:not(.output, .no-copy, .highlight-text) > div.highlight > pre'
     default_role: literal
-    html_css_files: [book.css]
-    html_js_files: [open-folds.js, scroll-hints.js]
+    html_css_files: [book.css, print.css]
+    html_js_files:
+      - copy-imports.js
+      - enlarge-figures.js
+      - notebook-address.js
+      - open-folds.js
+      - print.js
+      - scroll-hints.js
+      - search-snippets.js
+    html_search_scorer: book/_ext/search-scorer.js
     html_static_path: [book/_static]
     html_theme_options:
       navbar_persistent: []
@@ -60,3 +86,4 @@ sphinx:
     nb_eval_name_regex: ".*"
     nb_execution_raise_on_error: true
     nb_merge_streams: true
+    nb_mime_priority_overrides: [[latex, text/html, 45]]

@@ -5,6 +5,7 @@ from tempfile import TemporaryDirectory
 
 import jupytext
 import matplotlib
+import pytest
 from nbval.plugin import IPyNbCell, IPyNbFile, find_metadata_tags
 
 matplotlib.use("Agg")
@@ -38,6 +39,13 @@ class Chapter(IPyNbFile):
             yield IPyNbCell.from_parent(
                 self, name=f"Cell {number}", cell_num=number, cell=cell, options=options
             )
+
+
+def pytest_collection_modifyitems(items):
+    # A reader copies an example without its module, so it must import what it uses.
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.dtest.globs.clear()
 
 
 def pytest_collect_file(file_path, parent):

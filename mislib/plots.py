@@ -21,6 +21,7 @@ def use_style() -> None:
     Examples
     --------
     >>> import matplotlib.pyplot as plt
+    >>> from mislib.plots import use_style
     >>> with plt.rc_context():
     ...     use_style()
     ...     plt.rcParams["legend.frameon"]

@@ -58,6 +58,8 @@ def slider(
 
     Examples
     --------
+    >>> import matplotlib.pyplot as plt
+    >>> from mislib.sliders import slider
     >>> def draw(slope):
     ...     figure, ax = plt.subplots()
     ...     ax.plot([0, 1], [0, slope])

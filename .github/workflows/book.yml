@@ -12,7 +12,10 @@ permissions:
 jobs:
   build:
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 90
+    permissions:
+      contents: read
+      pages: read
     env:
       MISLIB_REPOSITORY: ${{ github.server_url }}/${{ github.repository }}
       CHROMIUM: google-chrome
@@ -22,8 +25,13 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
+      - id: site
+        if: github.ref == 'refs/heads/main' && github.event_name != 'pull_request'
+        uses: actions/configure-pages@v5
       - name: Test, lint, build, and test the site
         run: .ci/run
+        env:
+          MISLIB_SITE: ${{ steps.site.outputs.base_url }}
       - uses: actions/upload-pages-artifact@v5
         with:
           path: _build/html
@@ -56,3 +64,24 @@ jobs:
     steps:
       - id: pages
         uses: actions/deploy-pages@v5
+
+  # Colab and Binder open notebooks from a repository, and not from a site.
+  notebooks:
+    needs: deploy
+    runs-on: ubuntu-latest
+    permissions:
+      contents: write
+    steps:
+      - uses: actions/checkout@v7
+      - uses: actions/download-artifact@v4
+        with:
+          name: github-pages
+          path: ${{ runner.temp }}
+      - name: Replace the branch with the site's notebooks
+        run: |
+          git switch --orphan notebooks
+          tar -xf "$RUNNER_TEMP/artifact.tar" --strip-components 2 ./_notebooks
+          git add --all
+          git -c user.name="$GITHUB_ACTOR" -c user.email="$GITHUB_ACTOR@users.noreply.github.com" \
+            commit --quiet --message "Publish the notebooks of $GITHUB_SHA"
+          git push --force origin notebooks

@@ -1,143 +1,93 @@
-"""Offer each chapter as a notebook that plain Jupyter can show.
+"""Offer each chapter as a notebook, beside the wheel that its first cell installs."""
 
-The prose is converted from the built page, where every number, reference and citation
-is already resolved. The code comes from the chapter's source, unchanged.
-"""
-
+import json
 import re
+import tomllib
 from pathlib import Path
 from typing import Any
 
-import jupytext
 import nbformat
-from bs4 import BeautifulSoup, Tag
-from markdownify import MarkdownConverter
+from hatchling.builders.wheel import WheelBuilder
+from notebook_cells import INSTALL, convert
 from sphinx.application import Sphinx
 
+ROOT = Path(__file__).parents[2]
 FOLDER = "_notebooks"
-PREFACE = (
-    "This notebook is a page of the book *Misreported Treatments*. It needs `mislib` "
-    'with its `chapters` extra: run `pip install ".[chapters]"` in a clone of the '
-    "book's repository. Numbers in the prose are those of the published page."
-)
-_CELL = "NEXTCODECELL"
+STUDENT = ", no solutions"
 
 
-class _Prose(MarkdownConverter):
-    """Markdown with dollar math, statements as quotations, and no links to lose."""
-
-    def escape(self, text: str, parent_tags: set[str]) -> str:
-        return super().escape(text, parent_tags).replace("$", r"\\$")
-
-    def convert_a(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        is_external = str(el.get("href")).startswith("http")
-        return super().convert_a(el, text, parent_tags) if is_external else text
-
-    def convert_span(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        return f"${_tex(el)}$" if "math" in el.get_attribute_list("class") else text
-
-    def convert_div(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        classes = el.get_attribute_list("class")
-        if "math" in classes:
-            number = el.select_one(".eqno")
-            tag = rf" \tag{{{number.extract().text.strip('()')}}}" if number else ""
-            return f"\n\n$${_tex(el)}{tag}$$\n\n"
-        if "admonition" in classes and _CELL not in text:
-            return self.convert_blockquote(el, text, parent_tags)
-        return super().convert_div(el, text, parent_tags)
-
-    def convert_p(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        text = " ".join(text.split())
-        if "admonition-title" in el.get_attribute_list("class"):
-            text = f"**{text}**"
-        return super().convert_p(el, text, parent_tags)
-
-    def convert_dd(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        return f"\n\n{text.strip()}\n\n"
-
-    def convert_dt(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        return f"\n\n**{text.strip()}**\n\n"
-
-
-def _tex(element: Tag) -> str:
-    """Return math on one line, so that it survives inside a quotation or a list."""
-    tex = " ".join(element.text.split())[2:-2].strip()
-    # Sphinx wraps a display of several lines in an environment that cannot be tagged.
-    return re.sub(r"^\\begin\{split\}(.*)\\end\{split\}$", r"\1", tex).strip()
-
-
-def convert(page: str, source: nbformat.NotebookNode) -> nbformat.NotebookNode:
-    """Join a built page's prose with its source's code cells."""
-    soup = BeautifulSoup(page, "html.parser")
-    article = soup.select_one("article.bd-article")
-    assert article is not None
-    cited = {str(link["title"]) for link in article.select(".bibtex-citation a[title]")}
-    for chrome in article.select(".headerlink, summary"):
-        chrome.decompose()
-    for cell in article.select("div.cell"):
-        marker = soup.new_tag("p", string=_CELL)
-        cell.replace_with(marker, *cell.select("figcaption p"))
-    first, *others = _Prose(heading_style="ATX").convert_soup(article).split(_CELL)
-    title, _, introduction = first.strip().partition("\n")
-
-    text, code = nbformat.v4.new_markdown_cell, nbformat.v4.new_code_cell
-    cells = [text(f"{title}\n\n{PREFACE}\n{introduction}")]
-    programs = [cell for cell in source.cells if cell.cell_type == "code"]
-    for program, prose in zip(programs, others, strict=True):
-        cells.append(code(program.source))
-        if any("-input" in tag for tag in program.metadata.get("tags", [])):
-            cells[-1].metadata["jupyter"] = {"source_hidden": True}
-        if prose.strip():
-            cells.append(text(re.sub(r"\n{3,}", "\n\n", prose.strip())))
-    if cited:
-        works = "\n".join(f"- {work}" for work in sorted(cited))
-        cells.append(text(f"## References\n\n{works}"))
-    kernel = {"kernelspec": source.metadata["kernelspec"]}
-    return nbformat.v4.new_notebook(cells=cells, metadata=kernel)
-
-
-def _source(app: Sphinx, page: str) -> Path | None:
-    """Return a page's file, if it has code to run."""
+def editions(app: Sphinx, page: str) -> dict[str, str]:
+    """Map the end of each button's text to its file. A page without code has none."""
     if page not in app.env.found_docs:
-        return None
-    path = Path(app.env.doc2path(page))
-    return path if "{code-cell}" in path.read_text("utf-8") else None
+        return {}
+    text = Path(app.env.doc2path(page)).read_text("utf-8")
+    stem = page.removeprefix("book/").replace("/", "-")
+    files = {"": f"{stem}.ipynb"} if "{code-cell}" in text else {}
+    if "{solution-start}" in text:
+        files[STUDENT] = f"{stem}-student.ipynb"
+    return files
 
 
-def _address(page: str) -> str:
-    return f"{FOLDER}/{page.removeprefix('book/').replace('/', '-')}.ipynb"
-
-
-def add_button(
+def add_buttons(
     app: Sphinx, page: str, template: str, context: dict[str, Any], doctree: object
 ) -> None:
-    """Put our notebook in the download menu, in place of the theme's unconverted one."""
-    for group in context["header_buttons"] if _source(app, page) else ():
+    """Put our notebooks first in the download menu."""
+    ours = [
+        {
+            "type": "link",
+            "url": context["pathto"](f"{FOLDER}/{file}", 1),
+            "text": f"Notebook{suffix}",
+            "icon": "fas fa-code",
+            "tooltip": "Download this page as a notebook",
+            "label": "download-notebook-button",
+        }
+        for suffix, file in editions(app, page).items()
+    ]
+    for group in context["header_buttons"] if ours else ():
         if group.get("label") == "download-buttons":
-            ours = {
-                "type": "link",
-                "url": context["pathto"](_address(page), 1),
-                "text": ".ipynb",
-                "icon": "fas fa-code",
-                "tooltip": "Download this page as a notebook",
-                "label": "download-notebook-button",
-            }
-            others = [b for b in group["buttons"] if b["label"] != ours["label"]]
-            group["buttons"] = [ours, *others]
+            group["buttons"][:0] = ours
+
+
+def ship_wheel(folder: Path) -> str:
+    """Build the wheel, with the two files by which Binder installs it. Return its name."""
+    (wheel,) = WheelBuilder(str(ROOT)).build(
+        directory=str(folder), versions=["standard"]
+    )
+    name = Path(wheel).name
+    (folder / "requirements.txt").write_text(f"./{name}[chapters]\n", "utf-8")
+    (folder / "runtime.txt").write_text("python-3.11\n", "utf-8")
+    return name
 
 
 def write_notebooks(app: Sphinx, error: Exception | None) -> None:
     """Convert every page that has code."""
-    for page in app.env.found_docs if error is None else ():
-        if source := _source(app, page):
+    if error or app.builder.format != "html":
+        return
+    folder = Path(app.outdir) / FOLDER
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extra = project["optional-dependencies"]["chapters"]
+    packages = json.dumps(["mislib", *(re.split(r"\W", one)[0] for one in extra)])
+    # With no address, a notebook works where it lies, and the download button moves it.
+    site = app.config.html_baseurl or "../"
+    wheel = f"{FOLDER}/{ship_wheel(folder)}"
+    install = INSTALL.format(site=site, wheel=wheel, packages=packages)
+    for page in app.env.found_docs:
+        for suffix, file in editions(app, page).items():
             html = (app.outdir / f"{page}.html").read_text("utf-8")
-            target = app.outdir / _address(page)
-            target.parent.mkdir(exist_ok=True)
-            nbformat.write(convert(html, jupytext.read(source)), target)
+            executed = Path(app.env.mystnb_config.output_folder) / f"{page}.ipynb"
+            notebook = convert(
+                page,
+                html,
+                nbformat.read(executed, 4),
+                site=site,
+                install=install,
+                solutions=suffix != STUDENT,
+            )
+            nbformat.write(notebook, folder / file)
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
     """Register the extension."""
-    app.connect("html-page-context", add_button, priority=600)
+    app.connect("html-page-context", add_buttons, priority=600)
     app.connect("build-finished", write_notebooks)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

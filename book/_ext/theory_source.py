@@ -1,7 +1,10 @@
 """Show functions of `mislib.theory` as they stand in the library: ``{theory} NAME ...``."""
 
+import ast
 import inspect
 import re
+from collections.abc import Callable
+from html import escape
 
 from docutils import nodes
 from sphinx.application import Sphinx
@@ -12,6 +15,7 @@ from mislib import theory
 FIRST_ON_A_PAGE = (
     " These functions check nothing, so give real data to the estimators."
     " The {doc}`notation </book/notation>` lists their symbols."
+    " Copying adds their imports."
 )
 
 
@@ -22,6 +26,24 @@ def needs(source: str) -> list[str]:
         "E: dict" in source
     )
     return [name for name in names if inspect.isfunction(vars(theory).get(name))]
+
+
+def imports(functions: list[Callable], code: str) -> str:
+    """Return the lines that `code`, the functions' source, needs before it."""
+    used = {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+    used -= {function.__name__ for function in functions}
+    lines = set()
+    for module in {inspect.getmodule(function) for function in functions}:
+        outside = {}
+        for node in ast.parse(inspect.getsource(module)).body:
+            if isinstance(node, ast.Import):
+                outside[node.names[0].asname] = ast.unparse(node)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                outside |= {one.name: ast.unparse(node) for one in node.names}
+        for name in used & vars(module).keys():
+            home = "mislib.theory" if hasattr(theory, name) else module.__name__
+            lines.add(outside.get(name, f"from {home} import {name}"))
+    return "".join(f"{line}\n" for line in sorted(lines))
 
 
 class TheorySource(SphinxDirective):
@@ -49,7 +71,12 @@ class TheorySource(SphinxDirective):
             caption += FIRST_ON_A_PAGE
         code = "\n\n".join(sources).rstrip()
         block = nodes.literal_block(code, code, language="python")
-        parts = [*self.parse_text_to_nodes(caption), block]
+        # copy-imports.js hands these to the copy button.
+        needed = (
+            f'<span class="imports" hidden>{escape(imports(functions, code))}</span>'
+        )
+        hidden = nodes.raw("", needed, format="html")
+        parts = [*self.parse_text_to_nodes(caption), block, hidden]
         return [nodes.container("", *parts, classes=["theory-source"])]
 
 

@@ -1,18 +1,20 @@
-// Mark each formula or table that is wider than its box, and let the keyboard scroll it.
+// Mark each formula, table or output that is wider than its box, and let the keyboard scroll it.
 window.addEventListener("load", async () => {
   await window.MathJax?.startup?.promise;
 
   const mark = (box) => {
-    const anchor = box.closest(".math") ?? box;
-    const next = anchor.nextElementSibling;
+    // A table or an output may be tall, so its hint stands above it.
+    const formula = box.closest(".math");
+    const anchor = formula ?? box.closest(".output") ?? box;
+    const next = formula ? anchor.nextElementSibling : anchor.previousElementSibling;
     const isMarked = next?.matches(".scroll-hint");
     // An italic letter may overhang its box, so measure a formula by its drawing.
-    const drawing = box.closest(".math") && box.querySelector("svg");
+    const drawing = formula && box.querySelector("svg");
     const width = drawing ? drawing.getBoundingClientRect().width : box.scrollWidth;
     const overflows = width > box.clientWidth + 1;
     if (overflows && !isMarked) {
       const hint = '<span class="scroll-hint" aria-hidden="true">scroll for more →</span>';
-      anchor.insertAdjacentHTML("afterend", hint);
+      anchor.insertAdjacentHTML(formula ? "afterend" : "beforebegin", hint);
       box.tabIndex = 0;
     } else if (isMarked && !overflows) {
       next.remove();
@@ -28,6 +30,8 @@ window.addEventListener("load", async () => {
     "span.math",
     ".pst-scrollable-table-container",
     ".output.text_html",
+    ".output .scores",
+    ".output pre",
   ];
   document.querySelectorAll(`article :is(${boxes})`).forEach((box) => observer.observe(box));
 });

@@ -35,6 +35,7 @@ class Replicates:
 
     Examples
     --------
+    >>> from mislib import Replicates
     >>> Replicates([f"rep{r}" for r in range(1, 81)], scale=4 / 80).scale
     0.05
     """

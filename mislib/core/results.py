@@ -29,7 +29,8 @@ class HypothesisTest(Result):
     statistic, pvalue : float
         The test statistic and its p-value.
     df : int or None
-        The degrees of freedom, where the statistic is chi-squared.
+        The degrees of freedom, where the statistic is chi-squared in large samples.
+        Where the intervals use a t distribution, the p-value is from Hotelling's T².
     report : Report
         Assumptions, rows dropped, first stages and notes.
     """
@@ -141,8 +142,9 @@ class Estimate(Result):
         return {"N": self.nobs, "se_type": self.report.covariance}.get(key)
 
     def _lines(self) -> list[tuple[str, str]]:
+        law = "chi2" if np.isinf(self.report.df) else "Hotelling's T2"
         tests = [
-            ("Test", f"{t.null}: chi2({t.df}) = {t.statistic:.2f}, p = {t.pvalue:.4f}")
+            ("Test", f"{t.null}: {law}({t.df}) = {t.statistic:.2f}, p = {t.pvalue:.4f}")
             for t in self.tests.values()
         ]
         return [("Intervals", f"{100 * self.level:g}%"), *tests, *self.report.lines()]

@@ -29,6 +29,7 @@ def load(name: str) -> pd.DataFrame:
 
     Examples
     --------
+    >>> from mislib.datasets import load
     >>> load("k401k").shape
     (9275, 9)
     """
@@ -41,6 +42,7 @@ def describe(name: str) -> pd.Series:
 
     Examples
     --------
+    >>> from mislib.datasets import describe
     >>> describe("k401k")["e401k"]
     '1 if eligible for a 401(k) plan'
     """

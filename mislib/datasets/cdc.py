@@ -183,9 +183,12 @@ def nhanes_1999_2016(
 
     Examples
     --------
-    >>> nhanes_1999_2016("no-such-folder")
-    Traceback (most recent call last):
-    mislib.core.errors.DataError: no-such-folder is neither a folder nor an http(s) address.
+    >>> import mislib
+    >>> try:
+    ...     mislib.datasets.nhanes_1999_2016("no-such-folder")
+    ... except mislib.DataError as error:
+    ...     print(error)
+    no-such-folder is neither a folder nor an http(s) address.
     """
     if not isinstance(source, str | os.PathLike):
         raise DataError(f"source={source!r} must be a folder or an http(s) address.")

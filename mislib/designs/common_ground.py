@@ -63,6 +63,7 @@ class CommonGround(base.Design):
 
     Examples
     --------
+    >>> from mislib.designs import CommonGround
     >>> people = CommonGround(drift=0.05).population()
     >>> round(people.mean("t", given="t_star == 0 and z == 2"), 9)
     0.15

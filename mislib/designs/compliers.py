@@ -35,6 +35,7 @@ class Compliers(Design):
 
     Examples
     --------
+    >>> from mislib.designs import binary_compliers
     >>> round(binary_compliers().population().mean("y1 - y0", given="type == 1"), 9)
     1.0
     """
@@ -83,6 +84,7 @@ def binary_compliers(reporting: ArrayLike = ((0.9, 0), (0, 0.7))) -> Compliers:
 
     Examples
     --------
+    >>> from mislib.designs import binary_compliers
     >>> round(binary_compliers().population().mean("t_star", given="z == 2"), 9)
     0.7
     """
@@ -106,6 +108,7 @@ def ordered_compliers(
 
     Examples
     --------
+    >>> from mislib.designs import ordered_compliers
     >>> round(ordered_compliers().population().mean("t_star", given="z == 1"), 9)
     1.1
     """

@@ -36,6 +36,7 @@ class DiTragliaGarciaJimeno(base.Design):
 
     Examples
     --------
+    >>> from mislib.designs import DiTragliaGarciaJimeno
     >>> people = DiTragliaGarciaJimeno(alpha0=0.1, alpha1=0.2).population()
     >>> round(people.mean("t", given="t_star == 1"), 9)
     0.8

@@ -58,6 +58,7 @@ class HaiderStephens(base.Design):
 
     Examples
     --------
+    >>> from mislib.designs import HaiderStephens
     >>> people = HaiderStephens().population()
     >>> round(people.mean("t", given="t_star == 0 and z == 2"), 9)
     0.085

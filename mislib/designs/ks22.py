@@ -40,6 +40,7 @@ class KasaharaShimotsu(base.Design):
 
     Examples
     --------
+    >>> from mislib.designs import KasaharaShimotsu
     >>> people = KasaharaShimotsu(alpha1=(0.3, 0.1)).population()
     >>> round(people.mean("t", given="t_star == 1 and z == 0"), 9)
     0.7

@@ -55,6 +55,7 @@ class LatentTypes(base.Design):
 
     Examples
     --------
+    >>> from mislib.designs import LatentTypes
     >>> people = LatentTypes().population()
     >>> round(people.mean("effect"), 9), round(people.mean("u == u_star"), 9)
     (1.5, 0.85)

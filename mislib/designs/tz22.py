@@ -48,6 +48,7 @@ class TommasiZhang(base.Design):
 
     Examples
     --------
+    >>> from mislib.designs import TommasiZhang
     >>> round(TommasiZhang().population().mean("ta", given="t_star == 1"), 9)
     0.7
     """

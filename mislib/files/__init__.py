@@ -143,6 +143,7 @@ def read_table(
     Examples
     --------
     >>> import pathlib, tempfile
+    >>> from mislib import read_table
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "survey.csv")
     ...     _ = path.write_text("Wave 3;\n\nwage; snap\n12,5;Yes\n9,25;NO\n")

@@ -121,6 +121,7 @@ def rerun(
 
     Examples
     --------
+    >>> from mislib.replication import rerun
     >>> found = rerun("dg17:1", n=500, alpha0=0.05, alpha1=[0, 0.1], beta=[1, 4], jobs=1)
     >>> found.index.names, list(found.columns)
     (FrozenList(['alpha0', 'alpha1']), [1.0, 4.0])

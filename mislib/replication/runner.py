@@ -69,6 +69,7 @@ def run(
     Examples
     --------
     >>> import tempfile
+    >>> from mislib.replication import run
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     files = run("tz22:1", folder=folder, jobs=1, replications=5, progress=False)
     >>> [file.name for file in files]
@@ -140,6 +141,7 @@ def results(
 
     Examples
     --------
+    >>> from mislib.replication import results
     >>> sorted(set(results("tz22-table", replications=5, jobs=1)["n"]))
     [500, 1000, 2000]
     """

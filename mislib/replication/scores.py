@@ -119,6 +119,7 @@ def scorecard(
 
     Examples
     --------
+    >>> from mislib.replication import scorecard
     >>> len(scorecard("tz22"))
     144
     """

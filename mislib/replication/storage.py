@@ -27,6 +27,7 @@ def published(paper: str) -> pd.DataFrame:
 
     Examples
     --------
+    >>> from mislib.replication import published
     >>> len(published("tz22"))
     144
     """

@@ -42,6 +42,7 @@ class Population:
     Examples
     --------
     >>> import pandas as pd
+    >>> from mislib import Population
     >>> coin = Population(pd.DataFrame({"y": [0, 4], "probability": [0.75, 0.25]}))
     >>> coin.mean("y"), coin.mean("y", given="y > 0"), coin.cov("y", "y")
     (1.0, 4.0, 3.0)

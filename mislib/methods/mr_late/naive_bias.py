@@ -175,6 +175,7 @@ def bias_reduction(*, p1a: float, p0a: float, p1b: float, p0b: float) -> BiasRed
 
     Examples
     --------
+    >>> from mislib import bias_reduction
     >>> result = bias_reduction(p1a=0.7, p0a=0.05, p1b=0, p0b=0.8)
     >>> round(result.mr_late, 3), round(result.iv_b, 3), result.guaranteed
     (1.077, 1.25, True)

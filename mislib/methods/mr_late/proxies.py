@@ -71,6 +71,7 @@ def proxies(
     Examples
     --------
     >>> import pandas as pd
+    >>> from mislib import proxies
     >>> survey = pd.DataFrame({"degree": ["yes", "no", "unsure", None]})
     >>> marked = proxies(
     ...     survey, "degree", treated="yes", untreated="no", unclear="unsure"
