@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 READY := $(VENV)/.ready
-READER := _build/reader
 BUILD := $(BIN)/jupyter-book build . --warningiserror --keep-going --quiet
 # The docstrings and test_alike.py call every method, without the slow simulations.
 QUICK ?= mislib $(addprefix tests/,core datasets designs files practice release theory methods/test_alike.py)
@@ -61,12 +60,10 @@ test-lowest test-newest:
 		-r _build/$@/pins.txt --group quick --editable .
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=_build/$@/numba _build/$@/bin/pytest -q $(QUICK)
 
-# A reader starts with only Jupyter. The tests let a downloaded notebook install the rest.
+# The first test lets a downloaded notebook install the library. The others use that copy.
 test-site: $(READY)
-	$(PYTHON) -m venv --clear $(READER)
-	$(READER)/bin/python -m pip install --quiet -c requirements.txt ipykernel
-	$(BIN)/pytest tests/site/test_first_cell.py
-	$(PYTEST) $(filter-out %/conftest.py %/test_first_cell.py,$(wildcard tests/site/*.py))
+	$(BIN)/pytest tests/site/first_cell.py
+	$(PYTEST) tests/site/test_*.py
 
 mutations: $(READY)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/book/mutate.py $(ONLY)

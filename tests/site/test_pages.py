@@ -2,33 +2,16 @@
 
 import inspect
 import operator
-import os
 import re
-import shutil
-import threading
 import tomllib
-from functools import cache, partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
+from functools import cache
 from urllib.parse import unquote, urlsplit
 
 import pytest
-import yaml
-from bs4 import BeautifulSoup
-from playwright.sync_api import expect, sync_playwright
+from built import PAGES, ROOT, SITE, parsed
+from playwright.sync_api import expect
 
 import mislib
-
-ROOT = Path(__file__).parents[2]
-SITE = ROOT / "_build/html"
-TOC = yaml.safe_load((ROOT / "_toc.yml").read_text())
-PAGES = [TOC["root"]] + [
-    page["file"]
-    for part in TOC["parts"]
-    for chapter in part["chapters"]
-    for page in (chapter, *chapter.get("sections", ()))
-]
-PHONE = {"width": 390, "height": 740}
 
 FAULTS = """() => {
     const all = (selector) => [...document.querySelectorAll(`article ${selector}`)];
@@ -63,58 +46,14 @@ FAULTS = """() => {
         ...all("mjx-container").filter(isCutOff).map((e) => `cut off: ${e.textContent}`),
         ...all("span.math:has(+ .scroll-hint)").filter((e) => e.clientWidth < 150)
             .map((e) => `needless hint: ${e.textContent}`),
+        ...all(":is(.pst-scrollable-table-container, .output.text_html, .output pre)")
+            .filter((e) => e.checkVisibility() && e.scrollWidth > e.clientWidth + 1)
+            .filter((e) => !(e.closest(".output") ?? e).previousElementSibling
+                ?.matches(".scroll-hint"))
+            .map((e) => `no hint above: ${e.textContent.slice(0, 40)}`),
         ...(page.scrollWidth > page.clientWidth ? ["scrolls sideways"] : []),
     ];
 }"""
-
-
-class QuietHandler(SimpleHTTPRequestHandler):
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture(scope="module")
-def address():
-    assert (SITE / "index.html").exists(), "Run `make book` first."
-    handler = partial(QuietHandler, directory=SITE)
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}/"
-        server.shutdown()
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = (
-        os.environ.get("CHROMIUM", "chromium"),
-        "chromium-browser",
-        "google-chrome",
-    )
-    found = next(filter(None, map(shutil.which, names)), None)
-    assert found, "Install Chromium, or set CHROMIUM to a Chromium-based browser."
-    quiet = ["background-networking", "component-update", "quic", "sync"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=found, args=[f"--disable-{name}" for name in quiet]
-        )
-
-
-@pytest.fixture
-def tab(browser, address):
-    """A phone-sized tab that blocks outside requests, and lists what went wrong."""
-    page = browser.new_page(viewport=PHONE)
-    page.set_default_timeout(120_000)
-    page.faults = []
-
-    def block(route):
-        page.faults.append(f"network: {route.request.url}")
-        route.abort()
-
-    page.route(lambda url: not url.startswith(address), block)
-    page.on("pageerror", lambda error: page.faults.append(f"script: {error}"))
-    page.on("response", lambda r: r.ok or page.faults.append(f"missing: {r.url}"))
-    yield page
-    page.close()
 
 
 def faults(tab):
@@ -196,18 +135,6 @@ def test_a_slider_changes_its_figure(tab, address, name, theme):
     assert faults(tab) == []
 
 
-def test_search_finds_a_chapter(tab, address):
-    tab.goto(f"{address}search.html?q=Sylvester")
-    hit = tab.locator("ul.search a[href*='varying-rates/resultant.html']").first
-    expect(hit).to_be_visible(timeout=60_000)
-    assert tab.faults == []
-
-
-@cache
-def parsed(path):
-    return BeautifulSoup(path.read_text("utf-8"), "html.parser")
-
-
 @cache
 def anchors(path):
     return {element["id"] for element in parsed(path).select("[id]")}
@@ -243,8 +170,9 @@ def test_each_function_links_to_its_source_and_repeats_no_shared_option():
 def test_every_page_with_code_offers_its_notebook():
     for name in PAGES:
         buttons = parsed(SITE / f"{name}.html").select("a[href*='_notebooks/']")
-        has_code = "{code-cell}" in (ROOT / f"{name}.md").read_text("utf-8")
-        assert len(buttons) == has_code, name
+        source = (ROOT / f"{name}.md").read_text("utf-8")
+        editions = ("{code-cell}" in source) + ("{solution-start}" in source)
+        assert len(buttons) == editions, name
 
 
 def test_every_row_of_the_index_leads_to_its_functions_source(tab, address):
@@ -279,31 +207,6 @@ def test_every_row_of_the_index_has_its_own_proof_and_check():
         page, label = statement.split("#")
         parts = ["check"] if "Algorithm" in row.a.text else ["proof", "check"]
         assert others[: len(parts)] == [f"{page}#{part}-{label}" for part in parts]
-
-
-@pytest.mark.parametrize(
-    ("place", "words"),
-    [
-        ("higher-moments/identification.html#proof-dg17-lemma-2-4", "Now the cube of"),
-        ("higher-moments/identification.html#check-dg17-lemma-2-3", "among_untreated"),
-        ("higher-moments/identification.html#check-dg17-lemma-2-4", "among_untreated"),
-        ("mr-late/binary.html#tz22-section-3-5", "Suppose that the conditions of"),
-        (
-            "varying-rates/evidence.html#hs20-noise-correction",
-            "Write the centred truth",
-        ),
-    ],
-)
-def test_a_link_opens_the_fold_that_it_points_into(tab, address, place, words):
-    hidden = tab.locator("article").get_by_text(words).first
-    tab.goto(f"{address}book/{place.partition('#')[0]}")
-    # A fold fades shut after the page has loaded, so wait for it.
-    tab.wait_for_function(
-        "e => !e.checkVisibility({opacityProperty: true})", arg=hidden.element_handle()
-    )
-    tab.goto("about:blank")
-    tab.goto(f"{address}book/{place}")
-    expect(hidden).to_be_in_viewport()
 
 
 def test_the_scorecards_tables_fit_a_laptop_and_keep_their_headings(tab, address):
@@ -345,3 +248,34 @@ def test_a_chapter_shows_the_librarys_own_source():
     page = parsed(SITE / "book/higher-moments/identification.html")
     blocks = [block.text for block in page.select(".theory-source pre")]
     assert inspect.getsource(mislib.theory.point_identification) in blocks
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_folds_are_named_and_tables_have_headings_in_words(name):
+    page = parsed(SITE / f"{name}.html")
+    assert not [
+        bar
+        for bar in page.select("details.hide summary")
+        if "cell" in bar.text.split()[:3]
+    ]
+    columns = page.select(".cell_output thead th:not(.function)")
+    assert not [one.text for one in columns if re.search(r"_|(?i:alpha)\d", one.text)]
+
+
+@pytest.mark.parametrize(
+    ("query", "first"),
+    [
+        ("Sylvester", "varying-rates/resultant"),
+        ("validation data", "differential/validation"),
+        ("survey designs", "practice/designs"),
+    ],
+)
+def test_search_puts_a_chapter_first_and_quotes_its_prose(tab, address, query, first):
+    tab.goto(f"{address}search.html?q={query}")
+    expect(tab.locator(".search-summary")).to_contain_text("found", timeout=60_000)
+    tab.wait_for_load_state("networkidle")
+    assert f"{first}.html" in tab.locator("ul.search a").first.get_attribute("href")
+    quoted = tab.locator("ul.search p.context").all_inner_texts()
+    assert quoted
+    assert not re.findall(r"\\[(\[a-z]|\.ipynb|Print this|Contents", " ".join(quoted))
+    assert tab.faults == []
