@@ -57,6 +57,11 @@ class _Prose(MarkdownConverter):
             text = f"**{text}**"
         return super().convert_p(el, text, parent_tags)
 
+    def convert_summary(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        if el.parent and el.parent.select_one("summary + div > .proof:first-child"):
+            return ""  # A proof has its own title.
+        return f"\n\n*Optional: {' '.join(text.split())}*\n\n"
+
     def convert_dd(self, el: Tag, text: str, parent_tags: set[str]) -> str:
         return f"\n\n{text.strip()}\n\n"
 
@@ -81,7 +86,9 @@ def _point_links_at(site: str, page: str, article: Tag) -> None:
 def _copy(program: nbformat.NotebookNode) -> nbformat.NotebookNode:
     cell = new_code_cell(program.source, outputs=program.outputs)
     cell.execution_count = program.execution_count
-    if any(tag.endswith("-input") for tag in program.metadata.get("tags", [])):
+    if any(
+        tag.endswith(("-input", "-cell")) for tag in program.metadata.get("tags", [])
+    ):
         cell.metadata["jupyter"] = {"source_hidden": True}
     return cell
 
@@ -99,7 +106,7 @@ def convert(
     soup = BeautifulSoup(html, "html.parser")
     article = soup.select_one("article.bd-article")
     assert article is not None
-    for chrome in article.select(".headerlink, summary, [hidden]"):
+    for chrome in article.select(".headerlink, [hidden]"):
         chrome.decompose()
     programs = [cell for cell in executed.cells if cell.cell_type == "code"]
     boxes = article.select("div.cell")

@@ -71,7 +71,7 @@ class Variance:
     def cure(self, clusters: Factor | None) -> str:
         """Say how to get errors that allow for few units, or for many dummies."""
         if self.is_plain:
-            return 'Pass errors="jackknife".'
+            return 'Add errors="jackknife" to the call.'
         which = "the sampling units" if clusters is None else repr(clusters.name)
         alone = f"with {which} alone as the cluster, and no strata or replicates"
         return f'Pass errors="jackknife", {alone}.'

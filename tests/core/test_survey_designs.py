@@ -219,9 +219,20 @@ def test_a_balanced_trial_raises_no_warning(method, by_village):
         assert method(data, **YTZ, cluster="village").report.df == np.inf
 
 
+def test_a_summary_names_the_distribution_behind_a_p_value():
+    data = mislib.designs.CommonGround().draw(3000, seed=0)
+    data = data.assign(stratum=data.index % 15, psu=data.index % 2)
+    for design, law in [({}, "chi2"), (dict(strata="stratum", cluster="psu"), "T2")]:
+        fit = mislib.mahajan(data, **YTZ, **design)
+        (test,) = fit.tests.values()
+        usual = stats.chi2.sf(test.statistic, test.df)
+        assert f"{law}({test.df}) = " in str(fit)
+        assert np.isclose(test.pvalue, usual) == (law == "chi2")
+
+
 def test_a_robust_interval_with_five_of_eleven_offered():
     data = Probit(2).draw(2400).iloc[:2200].assign(village=lambda d: d.index // 200)
-    with pytest.raises(NotIdentifiedError, match=r'only 5. Pass errors="jackknife".$'):
+    with pytest.raises(NotIdentifiedError, match=r'only 5. Add errors="jackknife" to'):
         mislib.robust_interval(data, **YTZ, cluster="village")
     found = mislib.robust_interval(data, **YTZ, **JACKKNIFE)
     assert 2 in found and 0 not in found and found.is_bounded

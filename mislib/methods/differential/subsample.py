@@ -41,7 +41,7 @@ def _known_chances(sample: Sample, probability: float | str) -> Array:
     if not ((chances > 0) & (chances <= 1)).all():
         raise core.DataError(
             f"probability={probability!r} must be above 0 and at most 1 in every row. "
-            "Nothing shows the errors of rows that could never be validated."
+            "It is a row's chance of being validated: at 0, nothing shows its errors."
         )
     return chances
 

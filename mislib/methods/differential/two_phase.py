@@ -268,11 +268,12 @@ class TwoPhase:
             by_report = chance(block) * np.array([1 - said, said])
             sums += np.array([right, wrong, wrong**2]) @ by_report.T
         reports = sub.report.at(sub.rows) == [[0], [1]]
-        rates = (reports & sub.wrong) @ sub.mass / (reports @ sub.mass).clip(1e-300)
+        # Rows that are seldom validated make most of the variance, so their rate matters.
+        stake = reports * sub.mass * (1 / sub.chance[sub.seen] - 1).clip(0)
+        rates = stake @ sub.wrong / stake.sum(axis=1).clip(1e-300)
         rates = (rates * reports.sum(axis=1) + 0.5) / (reports.sum(axis=1) + 1)
         expected = sums[0] @ (1 - rates) + sums[1] @ rates
         limit = (sums[2] / sums[1].clip(1e-300)).sum(axis=1)
-        right, wrong = parts(sub.rows)
-        usual = np.where(sub.wrong, wrong, right).sum(axis=1)
+        usual = np.choose(sub.wrong, parts(sub.rows)).sum(axis=1)
         is_few = (limit > 0.04 * usual) & (not sample.is_population)
         return np.clip(expected - usual, core.ROUNDING * limit, limit) * is_few

@@ -92,6 +92,23 @@ def test_a_useless_report_costs_nothing(z):
     assert errors["beta"] <= errors["beta_alone"] * (1 + 1e-9)
 
 
+def test_errors_are_not_inflated_by_checking_the_likeliest_mistakes():
+    """The seldom-checked rows weigh most, and here they are almost never wrong."""
+    rng, n, fits = np.random.default_rng(0), 20_000, []
+    for _ in range(200):
+        true, luck = rng.random(n) < 0.4, rng.standard_normal(n)
+        score = 3 * (true - 0.5) + 0.7 * luck + 0.7 * rng.standard_normal(n)
+        odds = 0.1 + np.exp(-abs(score))
+        data = pd.DataFrame(dict(y=true + luck, t=score > 0, p=600 * odds / odds.sum()))
+        data["truth"] = np.where(rng.random(n) < data["p"], true, np.nan)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = mislib.validated(data, y="y", t="t", truth="truth", probability="p")
+        fits.append([fit.params["beta"], fit.std_errors["beta"], bool(caught)])
+    estimates, errors, warned = np.transpose(fits)
+    assert 0.8 < np.median(errors) / estimates.std() < 1.3
+    assert warned.mean() < 0.05
+
+
 @pytest.mark.parametrize("cause", ["t == 1", "y > 1", "z == 1", "x > 1"])
 def test_validation_that_depends_on_a_column_is_flagged(cause):
     data = sample()
