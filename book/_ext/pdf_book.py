@@ -94,7 +94,7 @@ class PdfBook(SphinxPostTransform):
             start = box[0][0].astext().removeprefix("Proof. ")
             box[0][:1] = [nodes.strong("", "Proof."), nodes.Text(f" {start}")]
             box.append(tex(r"\closeproof"))
-            swap(proof, *targets, *box.children)
+            swap(proof, tex(r"\par"), *targets, *box.children)
 
     def copy_numbers(self) -> None:
         """Give figures, equations and references to them the numbers of the site."""

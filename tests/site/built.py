@@ -48,6 +48,7 @@ def phrases(element):
         squeezed(text)
         for text in element.find_all(string=True)
         if not text.find_parent(class_=["math", "cell", "headerlink"])
+        and not text.find_parent(hidden=True)
     )
     return [run for run in runs if len(run) >= 12]
 

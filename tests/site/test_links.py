@@ -17,7 +17,9 @@ FOLLOW = """async (anchor) => {
         await moved;
     }
     const target = document.getElementById(anchor);
-    const block = document.querySelector(".linked") ?? target;
+    const heading = target.matches("span:empty:has(+ :is(h1, h2, h3))");
+    const marked = heading ? target.parentElement : document.querySelector(".linked");
+    const block = marked ?? target;
     // Folded code counts as seen only if the code itself is.
     const content = block.matches("div.cell") ? block.querySelector("pre") : block;
     const fault = () => {

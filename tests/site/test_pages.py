@@ -27,7 +27,8 @@ FAULTS = """() => {
             const overflow = getComputedStyle(box).overflowX;
             if (overflow === "visible") continue;
             if (ink.left >= edges.left - 2 && ink.right <= edges.right + 2) continue;
-            const hint = (box.closest(".math") ?? box).nextElementSibling;
+            const hint = box.closest(".math")?.nextElementSibling
+                ?? (box.closest(".output") ?? box).previousElementSibling;
             return overflow === "hidden" || ink.left < edges.left - 2
                 || !(hint?.matches(".scroll-hint") && hint.checkVisibility());
         }

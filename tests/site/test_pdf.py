@@ -40,7 +40,7 @@ def test_every_statement_proof_and_figure_is_in_its_chapter_with_its_number(chap
     assert boxes
     assert missing(boxes, printed) == []
     proofs = page.select("div.proof[id=proof], div.proof:not(:has(.admonition-title))")
-    assert len(re.findall(r"(?m)^Proof\. ", printed)) == len(proofs)
+    assert len(re.findall(r"[\n\f]Proof\. ", printed)) == len(proofs)
     titles = page.select(":is(.proof, .exercise) > .admonition-title, figcaption p")
     for title in titles:
         start = title.text.partition("\\(")[0].removesuffix("#")[:60]
