@@ -58,7 +58,7 @@ class _Prose(MarkdownConverter):
         return super().convert_p(el, text, parent_tags)
 
     def convert_summary(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        if el.parent and el.parent.select_one("summary + div > .proof:first-child"):
+        if (first := el.find_next("p")) and first.find_parent(class_="proof"):
             return ""  # A proof has its own title.
         return f"\n\n*Optional: {' '.join(text.split())}*\n\n"
 
