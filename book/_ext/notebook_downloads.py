@@ -71,17 +71,16 @@ def write_notebooks(app: Sphinx, error: Exception | None) -> None:
     site = app.config.html_baseurl or "../"
     wheel = f"{FOLDER}/{ship_wheel(folder)}"
     install = INSTALL.format(site=site, wheel=wheel, packages=packages)
+    outputs = Path(app.env.mystnb_config.output_folder)
     for page in app.env.found_docs:
-        for suffix, file in editions(app, page).items():
-            html = (app.outdir / f"{page}.html").read_text("utf-8")
-            executed = Path(app.env.mystnb_config.output_folder) / f"{page}.ipynb"
+        if not (files := editions(app, page)):
+            continue
+        html = (app.outdir / f"{page}.html").read_text("utf-8")
+        executed = nbformat.read(outputs / f"{page}.ipynb", 4)
+        for suffix, file in files.items():
+            solutions = suffix != STUDENT
             notebook = convert(
-                page,
-                html,
-                nbformat.read(executed, 4),
-                site=site,
-                install=install,
-                solutions=suffix != STUDENT,
+                page, html, executed, site=site, install=install, solutions=solutions
             )
             nbformat.write(notebook, folder / file)
 

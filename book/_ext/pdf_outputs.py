@@ -14,6 +14,17 @@ _PAGE_WIDTH = 118  # Characters of a table that fit across the page, at its usua
 _PAGE_LINES = 36  # A longer table may break across pages.
 _LONG_TEXT = 45  # A wider column is set as paragraphs.
 _SHADE = re.compile(r"([^{}]+)\{\s*background-color: #(\w{6});\s*color: #(\w{6});\s*\}")
+_MARKUP = {
+    "b": r"\textbf{{}}",
+    "br": "\\par\n",
+    "code": r"\texttt{{}}",
+    "div": "\\par {}\\par\n",
+    "li": "\\item {}\n",
+    "ol": "\\begin{enumerate}\\small {}\\end{enumerate}\n",
+    "p": "\\par {}\\par\n",
+    "small": "\\begin{resultnotes}{}\\end{resultnotes}\n",
+    "summary": "\\par\\medskip\\textbf{{}}\\par\\nobreak\n",
+}
 
 
 class Cell(NamedTuple):
@@ -68,7 +79,8 @@ def _row(cells: list[Cell], is_head: bool = False) -> str:
         if len(cell.lines) > 1:
             text = rf"\makecell[{'b' if is_head else 't'}r]{{{text}}}"
         if cell.shade:
-            text = r"\cellcolor[HTML]{%s}\color[HTML]{%s}" % cell.shade + text  # noqa: UP031
+            back, front = cell.shade
+            text = rf"\cellcolor[HTML]{{{back}}}\color[HTML]{{{front}}}{text}"
         if cell.span > 1:
             text = rf"\multicolumn{{{cell.span}}}{{c}}{{{text}}}"
         entries.append(text)
@@ -146,16 +158,3 @@ def latex(html: str, folder: Path) -> str:
         return _MARKUP.get(element.name, "{}").replace("{}", inside, 1)
 
     return convert(soup)
-
-
-_MARKUP = {
-    "b": r"\textbf{{}}",
-    "br": "\\par\n",
-    "code": r"\texttt{{}}",
-    "div": "\\par {}\\par\n",
-    "li": "\\item {}\n",
-    "ol": "\\begin{enumerate}\\small {}\\end{enumerate}\n",
-    "p": "\\par {}\\par\n",
-    "small": "\\begin{resultnotes}{}\\end{resultnotes}\n",
-    "summary": "\\par\\medskip\\textbf{{}}\\par\\nobreak\n",
-}

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 import unicodedata
 from functools import cache
 from pathlib import Path
@@ -25,6 +26,7 @@ CHAPTERS = [
     for chapter in part["chapters"]
 ]
 READER = ROOT / "_build/reader"
+FIND_UNDEFINED = [sys.executable, "-m", "ruff", "check", "--isolated", "--select=F821"]
 PHONE = {"width": 390, "height": 740}
 
 

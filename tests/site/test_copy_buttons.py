@@ -1,11 +1,10 @@
 """Whatever a copy button takes will run."""
 
 import subprocess
-import sys
 
 import matplotlib.pyplot as plt
 import pytest
-from built import CHAPTERS, PAGES, SITE, article
+from built import CHAPTERS, FIND_UNDEFINED, PAGES, SITE, article
 
 EXAMPLES = [name for name in PAGES if "/api" in name and article(name).select("pre")]
 
@@ -36,16 +35,7 @@ def test_each_example_of_the_api_runs_alone(
 
 
 def undefined_names(code):
-    ruff = [
-        sys.executable,
-        "-m",
-        "ruff",
-        "check",
-        "--isolated",
-        "--select",
-        "F821",
-        "-",
-    ]
+    ruff = [*FIND_UNDEFINED, "-"]
     done = subprocess.run(ruff, input=code, capture_output=True, encoding="utf-8")
     return done.stdout if done.returncode else ""
 

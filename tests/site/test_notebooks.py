@@ -2,12 +2,21 @@
 
 import re
 import subprocess
-import sys
 
 import jupytext
 import nbformat
 import pytest
-from built import CHAPTERS, READER, ROOT, SITE, article, parsed, phrases, squeezed
+from built import (
+    CHAPTERS,
+    FIND_UNDEFINED,
+    READER,
+    ROOT,
+    SITE,
+    article,
+    parsed,
+    phrases,
+    squeezed,
+)
 from first_cell import run_as_a_reader
 
 FOLDER = SITE / "_notebooks"
@@ -92,8 +101,7 @@ def test_a_student_has_room_to_answer_and_no_solution(chapter):
 def test_no_cell_needs_a_name_that_only_a_solution_defines():
     students = sorted(FOLDER.glob("*-student.ipynb"))
     assert len(students) == len(CHAPTERS)
-    ruff = [sys.executable, "-m", "ruff", "check", "--isolated", "--select", "F821"]
-    subprocess.run([*ruff, *students], check=True)
+    subprocess.run([*FIND_UNDEFINED, *students], check=True)
 
 
 @every_notebook

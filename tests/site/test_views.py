@@ -44,7 +44,8 @@ def test_figures_are_dark_in_the_dark_and_a_chapter_is_whole_on_paper(
     assert tab.locator("html").get_attribute("data-theme") == "dark"
     for figure in tab.locator("article .cell_output img:visible").all():
         shades = brightness(figure)
-        assert np.median(shades[2]) < 40  # Its margin is the page's own colour.
+        # Its margin is the page's own colour, but for the tip of an axis.
+        assert np.mean(shades[2] < 40) > 0.98
         assert np.quantile(shades, 0.999) > 150  # Its ink stands out.
 
     tab.set_viewport_size({"width": 718, "height": 1000})  # A4, within its margins
